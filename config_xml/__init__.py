@@ -1,0 +1,1 @@
+"""The chains that ship with gpjc-stream, as package data."""

@@ -1,0 +1,1 @@
+"""The calibration, compression and reconstruction stages of a chain."""

@@ -1,0 +1,1 @@
+"""Streaming reconstruction of field-modulated MRI by group-patch joint compression."""

@@ -1,0 +1,1 @@
+"""Gadgets, their properties, and the chains that run them."""

@@ -1,0 +1,64 @@
+"""What a gadget knows of the scan and of whoever runs it."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+log = logging.getLogger("gpjc")
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A timed piece of work; start and end are ``time.monotonic()`` seconds."""
+
+    name: str
+    start: float
+    end: float
+
+
+class Context:
+    """The scan's header and the services of its host.
+
+    This class serves a run in the user's own process. The server and the report override its methods.
+    Gadgets call them from their own threads.
+
+    header_xml: the MRD header.
+    """
+
+    def __init__(self, header_xml: str) -> None:
+        self.header_xml = header_xml
+
+    def warn(self, message: str) -> None:
+        """Tell the user, in one line, of something doubtful that does not stop the scan."""
+        log.warning("%s", message)
+
+    def observe(self, event: object) -> None:
+        """Take note of a finished stage or an intermediate result."""
+        if isinstance(event, Stage):
+            log.info("%s took %.2f s", event.name, event.end - event.start)
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Time a piece of work. ``name`` comes from a small fixed set, for it labels metrics."""
+        start = time.monotonic()
+        yield
+        self.observe(Stage(name, start, time.monotonic()))
+
+    def progress(self, task: str, done: int, total: int) -> None:
+        """Report that ``done`` of a task's ``total`` steps are finished."""
+
+    def reserve_memory(self, n_bytes: int) -> None:
+        """Announce the scan's estimated peak memory. The host may wait for room, or raise GpjcError."""
+
+    def stored_path(self, name: str) -> Path:
+        """The file that a property's value names. A server confines it to its own storage folder."""
+        return Path(name)
+
+    def noise_folder(self) -> Path | None:
+        """Where noise scans are kept for later scans, or None if they are not kept."""
+        return None

@@ -1,0 +1,1 @@
+"""Reports and comparisons that show what compression did to a scan."""

@@ -1,0 +1,1 @@
+"""Images as PNG, NIfTI and DICOM files."""

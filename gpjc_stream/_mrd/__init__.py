@@ -1,0 +1,1 @@
+"""MRD (ISMRMRD) messages, their wire form and their files."""

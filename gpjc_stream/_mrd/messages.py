@@ -1,0 +1,61 @@
+"""The data that enter and leave a chain."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+with warnings.catch_warnings():  # importing ismrmrd switches every warning on for the whole process
+    import ismrmrd as ismrmrd
+
+TICK_S = 2.5e-3
+"""The unit of acquisition time stamps, in seconds."""
+
+
+def flag_bits(*flags: int) -> int:
+    """The bit mask of ISMRMRD flags such as ``ismrmrd.ACQ_IS_NOISE_MEASUREMENT``."""
+    return sum(1 << (flag - 1) for flag in set(flags))
+
+
+@dataclass(frozen=True, eq=False)
+class Readout:
+    """One acquisition.
+
+    head: an ``ismrmrd.AcquisitionHeader``.
+    data: ``(coil, sample)``.
+    trajectory: ``(sample, dimension)``, or None when the readout carries none.
+    """
+
+    head: Any
+    data: NDArray[np.complex64]
+    trajectory: NDArray[np.float32] | None = None
+
+    def has(self, *flags: int) -> bool:
+        """Whether any of these ISMRMRD flags is set."""
+        return bool(self.head.flags & flag_bits(*flags))
+
+
+@dataclass(frozen=True, eq=False)
+class Waveform:
+    """A physiological or other waveform. head: an ``ismrmrd.WaveformHeader``; data: ``(channel, sample)``."""
+
+    head: Any
+    data: NDArray[np.uint32]
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """One image or volume.
+
+    head: an ``ismrmrd.ImageHeader``. Writers take its size, channels and pixel type from ``data``.
+    data: ``(channel, z, y, x)``.
+    meta: the meta attributes, each with one value or more.
+    """
+
+    head: Any
+    data: NDArray[Any]
+    meta: dict[str, list[str]] = field(default_factory=dict)

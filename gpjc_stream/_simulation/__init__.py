@@ -1,0 +1,1 @@
+"""Simulated field-modulated scans with a known truth."""
