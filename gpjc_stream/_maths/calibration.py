@@ -60,7 +60,7 @@ class Field:
 
     def phase(self, samples: Real, axes: Axes) -> Real:
         """``(time, z, y, x)`` in radians."""
-        return np.tensordot(self.waveforms(samples).T.astype(np.float32), self.maps(axes), 1)
+        return np.asarray(np.tensordot(self.waveforms(samples).T.astype(np.float32), self.maps(axes), 1))
 
 
 @dataclass(frozen=True, eq=False)

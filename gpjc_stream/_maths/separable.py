@@ -16,7 +16,7 @@ def apply_separable(values: NDArray[Any], matrices: Sequence[Real]) -> NDArray[A
     along_z, along_y, along_x = (matrix.astype(np.float32) for matrix in matrices)
     dtype = np.complex64 if np.iscomplexobj(values) else np.float32
     *lead, n_z, n_y, n_x = values.shape
-    out = values.astype(dtype, copy=False).reshape(-1, n_x) @ along_x.T
+    out: NDArray[Any] = values.astype(dtype, copy=False).reshape(-1, n_x) @ along_x.T
     # Real and imaginary parts ride along x, so the larger products are real.
     out = along_y @ out.view(np.float32).reshape(*lead, n_z, n_y, -1)
     out = along_z @ out.reshape(*lead, n_z, -1)
