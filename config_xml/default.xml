@@ -1,0 +1,25 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<!-- Calibrates, compresses, and reconstructs with the solver that suits the sampling. -->
+<configuration>
+  <version>2</version>
+  <stream>
+    <gadget>
+      <name>Calibration</name>
+      <dll>gpjc_stream</dll>
+      <classname>CalibrationGadget</classname>
+    </gadget>
+    <gadget>
+      <name>Compression</name>
+      <dll>gpjc_stream</dll>
+      <classname>CompressionGadget</classname>
+      <property name="compression" value="joint"/>
+      <property name="compression_factor" value="auto"/>
+    </gadget>
+    <gadget>
+      <name>Reconstruction</name>
+      <dll>gpjc_stream</dll>
+      <classname>ReconstructionGadget</classname>
+      <property name="solver" value="auto"/>
+    </gadget>
+  </stream>
+</configuration>

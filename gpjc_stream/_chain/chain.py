@@ -1,0 +1,86 @@
+"""A chain: gadgets in order, each with its settings."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
+
+from gpjc_stream._chain.gadget import Gadget
+from gpjc_stream._chain.registry import find_gadget
+from gpjc_stream._errors import GpjcError
+from gpjc_stream._mrd.xml import xml_text
+
+
+@dataclass(frozen=True)
+class Step:
+    """One gadget of a chain, checked when it is made.
+
+    name: what the chain calls it. classname: its entry point. settings: the properties that are set.
+    """
+
+    name: str
+    classname: str
+    settings: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.gadget.parse_settings(self.settings)
+
+    @property
+    def gadget(self) -> type[Gadget]:
+        """The gadget's class."""
+        return find_gadget(self.classname)
+
+
+@dataclass(frozen=True)
+class Chain:
+    """The steps that a scan goes through. It holds only text, so it can be sent to another process."""
+
+    steps: tuple[Step, ...]
+
+    def with_settings(self, settings: Mapping[str, str]) -> Chain:
+        """This chain with properties overridden.
+
+        A plain name sets the property in every gadget that has it; ``property@Gadget`` in that one only.
+        """
+        steps = list(self.steps)
+        for key, value in sorted(settings.items(), key=lambda item: "@" in item[0]):
+            name, _, owner = key.partition("@")
+            found = [
+                index
+                for index, step in enumerate(steps)
+                if name in step.gadget.properties() and owner in ("", step.name, step.classname)
+            ]
+            if not found:
+                raise GpjcError(f"unknown property {key[:80]!r}; {self._suggest(name[:80])}")
+            for index in found:
+                steps[index] = replace(steps[index], settings={**steps[index].settings, name: value})
+        return Chain(tuple(steps))
+
+    def values(self) -> dict[str, object]:
+        """The value of every property, set or not. Where gadgets share a name, the first one's."""
+        parsed = (step.gadget.parse_settings(step.settings) for step in reversed(self.steps))
+        return {name: value for values in parsed for name, value in values.items()}
+
+    def to_xml(self) -> str:
+        """A version 2 config that ``parse_chain`` reads back as this chain."""
+        root = Element("configuration")
+        SubElement(root, "version").text = "2"
+        stream = SubElement(root, "stream")
+        for step in self.steps:
+            gadget = SubElement(stream, "gadget")
+            for tag, text in (("name", step.name), ("dll", "gpjc_stream"), ("classname", step.classname)):
+                SubElement(gadget, tag).text = xml_text(text)
+            for name, value in step.settings.items():
+                SubElement(gadget, "property", name=name, value=xml_text(value))
+        indent(root)
+        return tostring(root, "unicode")
+
+    def _suggest(self, name: str) -> str:
+        owners = {each: step.name for step in self.steps for each in step.gadget.properties()}
+        if name in owners:
+            return f"did you mean {name}@{owners[name]}?"
+        if close := difflib.get_close_matches(name.lower(), owners, 1):
+            return f"did you mean {close[0]}?"
+        return "`gpjc properties` lists them"

@@ -1,0 +1,217 @@
+"""Chains from Gadgetron-style XML, from the config folders, and from a client's JSON parameters."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from xml.etree.ElementTree import Element
+
+import config_xml
+from gpjc_stream._chain.chain import Chain, Step
+from gpjc_stream._chain.registry import find_gadget
+from gpjc_stream._errors import GpjcError
+from gpjc_stream._mrd.limits import MAX_TEXT_BYTES, check_size
+from gpjc_stream._mrd.xml import decode_xml, parse_xml
+
+__all__ = [
+    "DEFAULT_CHAIN",
+    "Chain",
+    "Step",
+    "apply_parameters",
+    "is_from_gadgetron",
+    "load_chain",
+    "load_chain_or_file",
+    "parse_chain",
+]
+
+DEFAULT_CHAIN = "default.xml"
+MAX_GADGETS = 32
+
+_CHAIN_NAME = re.compile(r"\w[\w .+-]{0,199}")
+_REFERENCE = re.compile(r"(\w+)@([\w -]+)")
+_ONLY_A_DECLARATION = re.compile(r"\s*(<\?xml[^>]*>\s*)?")
+_NAMES_CHAIN = "chain"
+_NAMES_PEER = "peer"
+
+
+def load_chain(name: str, folders: Sequence[Path] = ()) -> Chain:
+    """The chain of this name, with or without ``.xml``, from ``folders`` or else the packaged ones.
+
+    The name may come from a client: it is never a path.
+    """
+    return _parse(_read(_locate(name, folders)), f"chain {name}", folders, may_name_chain=False)
+
+
+def load_chain_or_file(name: str | Path, folders: Sequence[Path] = ()) -> Chain:
+    """The chain in the file ``name`` if there is one, else that of this name. Never for a client's name."""
+    if os.path.isfile(name):
+        return _parse(_read(Path(name)), f"chain {name}", folders, may_name_chain=True)
+    if Path(name).name != str(name):
+        raise GpjcError(f"unknown chain: there is no file {name}")
+    return load_chain(str(name), folders)
+
+
+def parse_chain(xml: str, folders: Sequence[Path] = ()) -> Chain:
+    """The chain of a legacy or version 2 config, or of the bare ``<configuration>`` of an ``<external>``.
+
+    In the last, the property ``chain`` names the chain, and the others override its properties.
+    """
+    if _ONLY_A_DECLARATION.fullmatch(xml):  # what Gadgetron sends for an <external> with no <configuration>
+        return load_chain(DEFAULT_CHAIN, folders)
+    return _parse(xml, "the config", folders, may_name_chain=True)
+
+
+def is_from_gadgetron(xml: str) -> bool:
+    """Whether a config's sender is Gadgetron, which takes ERROR messages and no TEXT. Never raises.
+
+    An ``<external>`` is known by its bare configuration. A worker's config looks like a client's, so one of
+    its gadgets has to carry the property ``peer`` = ``gadgetron``.
+    """
+    if _ONLY_A_DECLARATION.fullmatch(xml):
+        return bool(xml.strip())
+    try:
+        root = parse_xml(xml, "the config")
+        return _is_bare(root) or (_NAMES_PEER, "gadgetron") in map(_property, root.iter("property"))
+    except GpjcError:
+        return False
+
+
+def apply_parameters(chain: Chain, text: str, folders: Sequence[Path] = ()) -> Chain:
+    """``chain`` as changed by a client's TEXT ``{"parameters": {...}}``; any other text changes nothing.
+
+    The keys ``customconfig`` and ``config`` name another chain; the rest are properties.
+    """
+    text = text.lstrip("\ufeff \t\r\n")
+    if not text.startswith("{"):
+        return chain
+    try:
+        parameters = json.loads(text).get("parameters", {})
+    except (ValueError, RecursionError) as error:
+        raise GpjcError(f"the client's parameters are not valid JSON: {error}") from None
+    if not isinstance(parameters, dict):
+        raise GpjcError('the JSON key "parameters" must hold an object')
+    settings = {name: _setting(name, value) for name, value in parameters.items() if value is not None}
+    names = [settings.pop(key, "") for key in ("customconfig", "config")]
+    if name := names[0] or names[1]:
+        chain = load_chain(name, folders)
+    return chain.with_settings(settings)
+
+
+def _setting(name: str, value: object) -> str:
+    if isinstance(value, dict | list):
+        raise GpjcError(f"JSON parameter {name[:80]!r} must be a text, a number, true or false")
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return value if isinstance(value, str) else json.dumps(value)
+
+
+def _locate(name: str, folders: Sequence[Path]) -> Path:
+    folders = [*folders, Path(config_xml.__file__).parent]
+    if not _CHAIN_NAME.fullmatch(name):
+        raise GpjcError(f"unknown chain {name[:80]!r}: a chain's name is a plain file name, with no folder")
+    for folder in folders:
+        if os.path.isfile(path := folder / f"{name.removesuffix('.xml')}.xml"):
+            return path
+    known = sorted({path.name for folder in folders for path in folder.glob("*.xml")})
+    raise GpjcError(f"unknown chain {name!r}; there are {', '.join(known)}")
+
+
+def _read(path: Path) -> str:
+    try:
+        check_size(f"chain {path.name}", path.stat().st_size, MAX_TEXT_BYTES)
+        return decode_xml(path.read_bytes())
+    except OSError as error:
+        raise GpjcError(f"cannot read chain {path.name}: {error.strerror}") from None
+
+
+def _is_bare(root: Element) -> bool:
+    return root.tag == "configuration" and root.find("version") is None and root.find("stream") is None
+
+
+def _parse(xml: str, what: str, folders: Sequence[Path], may_name_chain: bool) -> Chain:
+    root = parse_xml(xml, what)
+    if _is_bare(root) and may_name_chain:
+        _only(root, ("property",), what)
+        settings = _properties(root)
+        return load_chain(settings.pop(_NAMES_CHAIN, DEFAULT_CHAIN), folders).with_settings(settings)
+    if root.tag == "gadgetronStreamConfiguration":
+        _only(root, ("reader", "writer", "gadget"), what)
+        gadgets = root.findall("gadget")
+    elif root.tag == "configuration":
+        _only(root, ("version", "readers", "writers", "stream"), what)
+        if (version := root.findtext("version", "2").strip()) != "2":
+            raise GpjcError(f"{what} has version {version[:20]!r}; only version 2 is known")
+        for stream in root.findall("stream"):
+            _only(stream, ("gadget",), what)
+        gadgets = root.findall("stream/gadget")
+    else:
+        raise GpjcError(
+            f"{what} starts with <{root.tag[:80]}>, not <configuration> or <gadgetronStreamConfiguration>"
+        )
+    if not 1 <= len(gadgets) <= MAX_GADGETS:
+        raise GpjcError(f"{what} has {len(gadgets)} gadgets; a chain has from 1 to {MAX_GADGETS}")
+    return _chain(gadgets, what)
+
+
+def _only(parent: Element, tags: Sequence[str], what: str) -> None:
+    """A misspelt element would otherwise drop a setting without a word."""
+    for child in parent:
+        if child.tag not in tags:
+            known = ", ".join(f"<{tag}>" for tag in tags)
+            raise GpjcError(f"{what} has <{child.tag[:80]}> in <{parent.tag}>, where gpjc reads only {known}")
+
+
+def _chain(gadgets: Sequence[Element], what: str) -> Chain:
+    written = []
+    for gadget in gadgets:
+        _only(gadget, ("name", "dll", "classname", "property"), what)
+        if not (classname := gadget.findtext("classname", "").strip()):
+            raise GpjcError(f"{what} has a <gadget> with no <classname>")
+        written.append((gadget.findtext("name", "").strip() or classname, classname, _properties(gadget)))
+    known = {
+        name: {each.name: each.default for each in find_gadget(classname).properties().values()} | settings
+        for name, classname, settings in written
+    }
+    return Chain(
+        tuple(
+            Step(name, classname, {key: _resolve(value, known) for key, value in settings.items()})
+            for name, classname, settings in written
+        )
+    )
+
+
+def _resolve(value: str, known: Mapping[str, Mapping[str, str]]) -> str:
+    """Follow ``property@Gadget`` references to a value."""
+    for _ in range(MAX_GADGETS):
+        if not (reference := _REFERENCE.fullmatch(value)):
+            return value
+        if reference[1] not in known.get(reference[2], {}):
+            raise GpjcError(f"the reference {value[:80]!r} names no property of a gadget in the chain")
+        value = known[reference[2]][reference[1]]
+    raise GpjcError(f"the reference {value[:80]!r} leads back to itself")
+
+
+def _properties(parent: Element) -> dict[str, str]:
+    settings: dict[str, str] = {}
+    for name, value in map(_property, parent.findall("property")):
+        if settings.setdefault(name, value) != value:
+            raise GpjcError(f"property {name[:80]!r} is set twice, to different values")
+    if (peer := settings.pop(_NAMES_PEER, "client")) not in ("client", "gadgetron"):
+        raise GpjcError(f"property {_NAMES_PEER} must be client | gadgetron, not {peer[:80]!r}")
+    return settings
+
+
+def _property(element: Element) -> tuple[str, str]:
+    names, values = _fields(element, "name"), _fields(element, "value")
+    if len(names) != 1 or len(values) != 1:
+        which = f"property {names[0][:80]!r}" if names else "a property"
+        raise GpjcError(f"{which} needs one name and one value, as attributes or as elements")
+    return names[0].strip(), values[0].strip()
+
+
+def _fields(element: Element, key: str) -> list[str]:
+    children = [child.text or "" for child in element.findall(key)]
+    return [*children, element.attrib[key]] if key in element.attrib else children

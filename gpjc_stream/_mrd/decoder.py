@@ -1,0 +1,260 @@
+"""Bytes of an MRD stream in, events out. Opens no socket and no file."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+import struct
+from collections.abc import Callable, Generator, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from gpjc_stream._errors import GpjcError
+from gpjc_stream._mrd import events, limits
+from gpjc_stream._mrd.events import CONFIG_NAME_BYTES, Event, MessageId
+from gpjc_stream._mrd.heads import NHLBI_BIT, PIXEL_TYPES, ZFP_BIT
+from gpjc_stream._mrd.messages import Image, Readout, Waveform, ismrmrd
+from gpjc_stream._mrd.xml import decode_xml, meta_from_xml
+
+_Value = TypeVar("_Value")
+_Parser = Generator[memoryview, None, _Value]
+"""Yields each piece of memory that it needs filled, and returns what it read."""
+
+_STAGING_BYTES = 16 << 10
+_BUFFERED_IDS = (1023, 1024, 1050)
+
+
+class StreamCutError(GpjcError):
+    """The stream ended before its CLOSE message."""
+
+
+class Decoder:
+    """Decodes one direction of one connection, whatever the pieces in which its bytes come.
+
+    Either pass bytes to ``feed``, or, to spare a copy, receive into ``space()`` and call ``received``. Both
+    decode as their result is iterated, so exhaust it. Once the stream has failed, every call fails alike.
+    The order of messages is not checked: it depends on the peer.
+
+    n_complete_bytes: the length of the whole messages so far.
+    """
+
+    def __init__(self) -> None:
+        self.n_complete_bytes = 0
+        self._n_bytes = 0
+        self._staging = memoryview(bytearray(_STAGING_BYTES))
+        self._error: GpjcError | None = None
+        self._begin_message()
+
+    def space(self) -> memoryview:
+        """Where the next bytes go. For a large message this is the very array that its event will hold."""
+        self._check()
+        return self._wanted if len(self._wanted) >= _STAGING_BYTES else self._staging
+
+    def received(self, n_bytes: int) -> Iterator[Event]:
+        """The events completed by the ``n_bytes`` just written to the start of ``space()``."""
+        if self.space() is self._staging:
+            yield from self.feed(self._staging[:n_bytes])
+        elif (event := self._advance(n_bytes)) is not None:
+            yield event
+
+    def feed(self, data: bytes | bytearray | memoryview) -> Iterator[Event]:
+        """The events completed by ``data``."""
+        self._check()
+        rest = memoryview(data)
+        while rest:
+            n_bytes = min(len(rest), len(self._wanted))
+            self._wanted[:n_bytes] = rest[:n_bytes]
+            rest = rest[n_bytes:]
+            if (event := self._advance(n_bytes)) is not None:
+                yield event
+
+    def finish(self) -> None:
+        """Note the end of the stream; raises StreamCutError if that falls inside a message."""
+        if self._error is None and self._n_bytes > self.n_complete_bytes:
+            self._error = StreamCutError(
+                f"the stream was cut short inside {self._what}, after {self._n_bytes} bytes"
+            )
+        self._check()
+
+    def _check(self) -> None:
+        if self._error is not None:
+            raise self._error
+
+    def _begin_message(self) -> None:
+        self._what = "a message id"
+        self._parser = self._message()
+        self._wanted = next(self._parser)
+
+    def _message(self) -> _Parser[Event]:
+        message_id = yield from _number("<H")
+        if message_id not in _BODIES:
+            hint = (
+                "Gadgetron must pass readouts on unbuffered"
+                if message_id in _BUFFERED_IDS
+                else "this is not an MRD stream, or it has lost step"
+            )
+            raise GpjcError(f"unknown message id {message_id} at byte {self.n_complete_bytes}: {hint}")
+        self._what, body = _BODIES[message_id]
+        return (yield from body(self._what))
+
+    def _advance(self, n_bytes: int) -> Event | None:
+        self._n_bytes += n_bytes
+        self._wanted = self._wanted[n_bytes:]
+        try:
+            while not self._wanted:
+                self._wanted = next(self._parser)
+        except StopIteration as done:
+            self.n_complete_bytes = self._n_bytes
+            self._begin_message()
+            event: Event = done.value
+            return event
+        except GpjcError as error:
+            self._error = error
+            raise
+        except MemoryError:
+            self._error = GpjcError(f"out of memory for {self._what}")
+            raise self._error from None
+        return None
+
+
+def read_events(read_into: Callable[[memoryview], int | None]) -> Iterator[Event]:
+    """The events from a blocking ``socket.recv_into`` or ``file.readinto``, up to and including Close.
+
+    Raises StreamCutError if the bytes end first, even if there were none.
+    """
+    decoder = Decoder()
+    while n_bytes := read_into(decoder.space()):
+        for event in decoder.received(n_bytes):
+            yield event
+            if isinstance(event, events.Close):
+                return
+    decoder.finish()
+    raise StreamCutError(f"the stream was cut short before its CLOSE, after {decoder.n_complete_bytes} bytes")
+
+
+def _bytes(n_bytes: int) -> _Parser[bytes]:
+    buffer = bytearray(n_bytes)
+    yield memoryview(buffer)
+    return bytes(buffer)
+
+
+def _number(number_format: str) -> _Parser[int]:
+    return int(struct.unpack(number_format, (yield from _bytes(struct.calcsize(number_format))))[0])
+
+
+def _counted(length_format: str, what: str, limit: int = limits.MAX_TEXT_BYTES) -> _Parser[bytes]:
+    n_bytes = yield from _number(length_format)
+    limits.check_size(what, n_bytes, limit)
+    return (yield from _bytes(n_bytes))
+
+
+def _array(shape: tuple[int, ...], dtype: DTypeLike) -> _Parser[NDArray[Any]]:
+    array = np.empty(shape, dtype)
+    yield array.reshape(-1).view(np.uint8).data
+    return array
+
+
+def _head(head_type: Any) -> _Parser[Any]:
+    return head_type.from_buffer_copy((yield from _bytes(ctypes.sizeof(head_type))))
+
+
+def _plain(raw: bytes) -> str:
+    return raw.partition(b"\0")[0].decode(errors="replace")
+
+
+def _config_name(_: str) -> _Parser[Event]:
+    return events.ConfigName(_plain((yield from _bytes(CONFIG_NAME_BYTES))))
+
+
+def _config_text(what: str) -> _Parser[Event]:
+    return events.ConfigText(decode_xml((yield from _counted("<I", what))))
+
+
+def _header(what: str) -> _Parser[Event]:
+    return events.Header(decode_xml((yield from _counted("<I", what))))
+
+
+def _close(_: str) -> _Parser[Event]:
+    yield from ()
+    return events.Close()
+
+
+def _text(what: str) -> _Parser[Event]:
+    return events.Text(_plain((yield from _counted("<I", what))))
+
+
+def _query(what: str) -> _Parser[Event]:
+    if (yield from _number("<Q")):
+        raise GpjcError("a query's reserved field is not 0")
+    correlation_id = yield from _number("<Q")
+    return events.Query(correlation_id, _plain((yield from _counted("<Q", what))))
+
+
+def _response(what: str) -> _Parser[Event]:
+    correlation_id = yield from _number("<Q")
+    return events.Response(correlation_id, _plain((yield from _counted("<Q", what))))
+
+
+def _error(what: str) -> _Parser[Event]:
+    return events.Error(_plain((yield from _counted("<Q", what))))
+
+
+def _dependency_reply(what: str) -> _Parser[Event]:
+    return events.DependencyReply(meta_from_xml(decode_xml((yield from _counted("<Q", what)))))
+
+
+def _readout(_: str) -> _Parser[Event]:
+    head = yield from _head(ismrmrd.AcquisitionHeader)
+    n_coils, n_samples, n_dimensions = (
+        head.active_channels,
+        head.number_of_samples,
+        head.trajectory_dimensions,
+    )
+    limits.check_readout(n_coils, n_samples, n_dimensions)
+    trajectory = (yield from _array((n_samples, n_dimensions), "<f4")) if n_dimensions else None
+    compression = head.flags & (ZFP_BIT | NHLBI_BIT)
+    if not compression:
+        return Readout(head, (yield from _array((n_coils, n_samples), "<c8")), trajectory)
+    if compression == ZFP_BIT | NHLBI_BIT:
+        raise GpjcError("a readout is flagged as both ZFP- and NHLBI-compressed")
+
+    from gpjc_stream._mrd.compressed import decode_nhlbi, decode_zfp
+
+    body = yield from _counted("<I", "a compressed readout", 2 * limits.MAX_READOUT_BYTES)
+    head.flags &= ~compression
+    decode = decode_zfp if compression == ZFP_BIT else decode_nhlbi
+    return Readout(head, decode(body, n_coils, n_samples), trajectory)
+
+
+def _waveform(what: str) -> _Parser[Event]:
+    head = yield from _head(ismrmrd.WaveformHeader)
+    limits.check_size(what, 4 * head.channels * head.number_of_samples, limits.MAX_READOUT_BYTES)
+    return Waveform(head, (yield from _array((head.channels, head.number_of_samples), "<u4")))
+
+
+def _image(what: str) -> _Parser[Event]:
+    head = yield from _head(ismrmrd.ImageHeader)
+    if head.data_type not in PIXEL_TYPES:
+        raise GpjcError(f"an image has the unknown pixel type {head.data_type}")
+    dtype, shape = PIXEL_TYPES[head.data_type], (head.channels, *head.matrix_size[::-1])
+    limits.check_size(what, dtype.itemsize * math.prod(max(n, 1) for n in shape), limits.MAX_IMAGE_BYTES)
+    meta = meta_from_xml(decode_xml((yield from _counted("<Q", "an image's meta data"))))
+    return Image(head, (yield from _array(shape, dtype)), meta)
+
+
+_BODIES: dict[int, tuple[str, Callable[[str], _Parser[Event]]]] = {
+    MessageId.CONFIG_NAME: ("the chain's name", _config_name),
+    MessageId.CONFIG_TEXT: ("the config", _config_text),
+    MessageId.HEADER: ("the header", _header),
+    MessageId.CLOSE: ("CLOSE", _close),
+    MessageId.TEXT: ("a text message", _text),
+    MessageId.QUERY: ("a query", _query),
+    MessageId.RESPONSE: ("a response", _response),
+    MessageId.ERROR: ("an error message", _error),
+    MessageId.READOUT: ("a readout", _readout),
+    MessageId.DEPENDENCY_REPLY: ("a dependency reply", _dependency_reply),
+    MessageId.IMAGE: ("an image", _image),
+    MessageId.WAVEFORM: ("a waveform", _waveform),
+}

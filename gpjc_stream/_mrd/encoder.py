@@ -1,0 +1,67 @@
+"""Events in, the bytes of an MRD stream out."""
+
+from __future__ import annotations
+
+import struct
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from gpjc_stream._errors import GpjcError
+from gpjc_stream._mrd import events
+from gpjc_stream._mrd.events import CONFIG_NAME_BYTES, Event, MessageId
+from gpjc_stream._mrd.heads import image_head, readout_head, waveform_head
+from gpjc_stream._mrd.messages import Image, Readout, Waveform
+from gpjc_stream._mrd.xml import meta_to_xml
+
+
+def encode(event: Event) -> bytes:
+    """One whole message. Sizes and pixel types in a head are taken from the arrays."""
+    match event:
+        case Readout():
+            trajectory = b"" if event.trajectory is None else _flat(event.trajectory, "<f4")
+            return _join(MessageId.READOUT, bytes(readout_head(event)), trajectory, _flat(event.data, "<c8"))
+        case Waveform():
+            return _join(MessageId.WAVEFORM, bytes(waveform_head(event)), _flat(event.data, "<u4"))
+        case Image():
+            meta = meta_to_xml(event.meta)
+            pixels = _flat(event.data, event.data.dtype.newbyteorder("<"))
+            return _join(MessageId.IMAGE, bytes(image_head(event, meta)), _counted("<Q", meta), pixels)
+        case events.ConfigName():
+            name = event.name.encode(errors="replace")
+            if len(name) >= CONFIG_NAME_BYTES:
+                raise GpjcError(f"a chain's name must be shorter than {CONFIG_NAME_BYTES} bytes")
+            return _join(MessageId.CONFIG_NAME, name.ljust(CONFIG_NAME_BYTES, b"\0"))
+        case events.ConfigText():
+            return _join(MessageId.CONFIG_TEXT, _counted("<I", event.xml))
+        case events.Header():
+            return _join(MessageId.HEADER, _counted("<I", event.xml))
+        case events.Close():
+            return _join(MessageId.CLOSE)
+        case events.Text():
+            return _join(MessageId.TEXT, _counted("<I", event.text))
+        case events.Query():
+            ids = struct.pack("<QQ", 0, event.correlation_id)
+            return _join(MessageId.QUERY, ids, _counted("<Q", event.text))
+        case events.Response():
+            ids = struct.pack("<Q", event.correlation_id)
+            return _join(MessageId.RESPONSE, ids, _counted("<Q", event.text))
+        case events.Error():
+            return _join(MessageId.ERROR, _counted("<Q", event.text))
+        case events.DependencyReply():
+            return _join(MessageId.DEPENDENCY_REPLY, _counted("<Q", meta_to_xml(event.meta)))
+    raise TypeError(f"{type(event).__name__} is not an MRD message")
+
+
+def _join(message_id: MessageId, *parts: bytes | memoryview) -> bytes:
+    return b"".join((struct.pack("<H", message_id), *parts))
+
+
+def _counted(length_format: str, text: str) -> bytes:
+    body = text.encode(errors="replace")
+    return struct.pack(length_format, len(body)) + body
+
+
+def _flat(array: NDArray[Any], dtype: DTypeLike) -> memoryview:
+    return np.ascontiguousarray(array, dtype).reshape(-1).view(np.uint8).data
