@@ -18,44 +18,50 @@ from gpjc_stream._mrd.xml import meta_to_xml
 
 def encode(event: Event) -> bytes:
     """One whole message. Sizes and pixel types in a head are taken from the arrays."""
+    return b"".join(encode_parts(event))
+
+
+def encode_parts(event: Event) -> list[bytes | memoryview]:
+    """The pieces of ``encode(event)``, in which samples and pixels are not copied."""
     match event:
         case Readout():
             trajectory = b"" if event.trajectory is None else _flat(event.trajectory, "<f4")
-            return _join(MessageId.READOUT, bytes(readout_head(event)), trajectory, _flat(event.data, "<c8"))
+            return _parts(MessageId.READOUT, bytes(readout_head(event)), trajectory, _flat(event.data, "<c8"))
         case Waveform():
-            return _join(MessageId.WAVEFORM, bytes(waveform_head(event)), _flat(event.data, "<u4"))
+            return _parts(MessageId.WAVEFORM, bytes(waveform_head(event)), _flat(event.data, "<u4"))
         case Image():
             meta = meta_to_xml(event.meta)
             pixels = _flat(event.data, event.data.dtype.newbyteorder("<"))
-            return _join(MessageId.IMAGE, bytes(image_head(event, meta)), _counted("<Q", meta), pixels)
+            return _parts(MessageId.IMAGE, bytes(image_head(event, meta)), _counted("<Q", meta), pixels)
         case events.ConfigName():
             name = event.name.encode(errors="replace")
             if len(name) >= CONFIG_NAME_BYTES:
                 raise GpjcError(f"a chain's name must be shorter than {CONFIG_NAME_BYTES} bytes")
-            return _join(MessageId.CONFIG_NAME, name.ljust(CONFIG_NAME_BYTES, b"\0"))
+            return _parts(MessageId.CONFIG_NAME, name.ljust(CONFIG_NAME_BYTES, b"\0"))
         case events.ConfigText():
-            return _join(MessageId.CONFIG_TEXT, _counted("<I", event.xml))
+            return _parts(MessageId.CONFIG_TEXT, _counted("<I", event.xml))
         case events.Header():
-            return _join(MessageId.HEADER, _counted("<I", event.xml))
+            return _parts(MessageId.HEADER, _counted("<I", event.xml))
         case events.Close():
-            return _join(MessageId.CLOSE)
+            return _parts(MessageId.CLOSE)
         case events.Text():
-            return _join(MessageId.TEXT, _counted("<I", event.text))
+            return _parts(MessageId.TEXT, _counted("<I", event.text))
         case events.Query():
             ids = struct.pack("<QQ", 0, event.correlation_id)
-            return _join(MessageId.QUERY, ids, _counted("<Q", event.text))
+            return _parts(MessageId.QUERY, ids, _counted("<Q", event.text))
         case events.Response():
             ids = struct.pack("<Q", event.correlation_id)
-            return _join(MessageId.RESPONSE, ids, _counted("<Q", event.text))
+            return _parts(MessageId.RESPONSE, ids, _counted("<Q", event.text))
         case events.Error():
-            return _join(MessageId.ERROR, _counted("<Q", event.text))
+            return _parts(MessageId.ERROR, _counted("<Q", event.text))
         case events.DependencyReply():
-            return _join(MessageId.DEPENDENCY_REPLY, _counted("<Q", meta_to_xml(event.meta)))
+            return _parts(MessageId.DEPENDENCY_REPLY, _counted("<Q", meta_to_xml(event.meta)))
     raise TypeError(f"{type(event).__name__} is not an MRD message")
 
 
-def _join(message_id: MessageId, *parts: bytes | memoryview) -> bytes:
-    return b"".join((struct.pack("<H", message_id), *parts))
+def _parts(message_id: MessageId, *parts: bytes | memoryview) -> list[bytes | memoryview]:
+    """The id and all parts but the last as one piece, then the last."""
+    return [b"".join((struct.pack("<H", message_id), *parts[:-1])), *parts[-1:]]
 
 
 def _counted(length_format: str, text: str) -> bytes:

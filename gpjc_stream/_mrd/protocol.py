@@ -1,7 +1,7 @@
 """The MRD streaming protocol without input or output: its events, their decoder and their encoder."""
 
 from gpjc_stream._mrd.decoder import Decoder, StreamCutError, read_events
-from gpjc_stream._mrd.encoder import encode
+from gpjc_stream._mrd.encoder import encode, encode_parts
 from gpjc_stream._mrd.events import (
     Close,
     ConfigName,
@@ -35,5 +35,6 @@ __all__ = [
     "Text",
     "Waveform",
     "encode",
+    "encode_parts",
     "read_events",
 ]
