@@ -1,0 +1,91 @@
+"""The description of a scan to simulate."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from gpjc_stream._errors import GpjcError
+from gpjc_stream._maths.encoding import Encoding
+
+FIELDS = ("wave", "fronsac", "local", "none")
+SAMPLINGS = ("regular", "caipi", "poisson")
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """A scan's settings. The defaults give a tiny 2D wave scan.
+
+    matrix: ``(z, y, x)`` voxels; z is 1 for a slice.
+    period: ADC samples per modulation cycle; need not be whole.
+    strength: the modulation's largest swing in k-space within the head, peak to peak, in lines.
+    one_sided: the swing starts at one end, as it does when a sine gradient starts with the readout.
+    acceleration: ``(z, y)`` lattice steps. A Poisson disc keeps one line in their product, which need
+        not be whole. The z step of a slice is ignored.
+    caipi_shift: with ``caipi`` sampling, the kz shift from one sampled ky to the next.
+    acs: ``(z, y)`` lines in each calibration block, clipped to the matrix.
+    snr: of the fully sampled image, averaged over the head.
+    refinement: how much finer than the image the object's grid is. At 1 the voxel model is exact.
+    fov_mm: ``(z, y, x)``; by default 220 mm along x with cubic voxels. It only labels the scan.
+    announce_period: whether the header states the period.
+    """
+
+    matrix: tuple[int, int, int] = (1, 48, 48)
+    n_coils: int = 8
+    oversampling: int = 4
+    period: float = 24
+    field: str = "wave"
+    strength: float = 4
+    one_sided: bool = False
+    sampling: str = "regular"
+    acceleration: tuple[float, float] = (1, 2)
+    caipi_shift: int = 1
+    acs: tuple[int, int] = (16, 24)
+    snr: float = 100
+    seed: int = 0
+    refinement: float = 1.5
+    fov_mm: tuple[float, float, float] | None = None
+    tr_ms: float = 10
+    announce_period: bool = True
+
+    def __post_init__(self) -> None:
+        n_samples = self.matrix[-1] * self.oversampling
+        whole_steps = all(step % 1 == 0 for step in self.acceleration)
+        rules = {
+            "the matrix needs at least 4 voxels along x and y, and 1 along z": (
+                len(self.matrix) == 3 and min(self.matrix[1:]) >= 4 and self.matrix[0] >= 1
+            ),
+            "there must be from 1 to 1024 coils": 1 <= self.n_coils <= 1024,
+            "oversampling must be at least 1": self.oversampling >= 1,
+            "a readout or an axis can have at most 65535 samples": max(n_samples, *self.matrix) < 2**16,
+            f"the field must be one of {', '.join(FIELDS)}": self.field in FIELDS,
+            f"the period must be from 2 samples to the readout's {n_samples}": (
+                self.field == "none" or 2 <= self.period <= n_samples
+            ),
+            "the strength must be a finite number of lines, 0 or more": 0 <= self.strength < math.inf,
+            f"the sampling must be one of {', '.join(SAMPLINGS)}": self.sampling in SAMPLINGS,
+            "the acceleration must be at least 1": all(1 <= step < math.inf for step in self.acceleration),
+            "only poisson sampling takes an acceleration that is not whole": (
+                whole_steps or self.sampling == "poisson"
+            ),
+            "the ACS needs at least one line each way": min(self.acs) >= 1,
+            "the SNR must be positive and finite": 0 < self.snr < math.inf,
+            "the seed cannot be negative": self.seed >= 0,
+            "the refinement must be from 1 to 4": 1 <= self.refinement <= 4,
+            "the field of view must be positive": all(0 < size < math.inf for size in self.fov_mm or ()),
+            "the TR must be from 0 to 60000 ms": 0 <= self.tr_ms <= 60_000,
+        }
+        for rule, holds in rules.items():
+            if not holds:
+                raise GpjcError(f"cannot simulate this scan: {rule}")
+
+    @property
+    def encoding(self) -> Encoding:
+        """The Fourier encoding, with a symmetric echo."""
+        n_samples = self.matrix[2] * self.oversampling
+        return Encoding(self.matrix, n_samples, n_samples // 2, self.oversampling)
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        """The ``(z, y, x)`` size of the grid that holds the object."""
+        return tuple(1 if n == 1 else round(n * self.refinement) for n in self.matrix)
