@@ -1,0 +1,133 @@
+"""What passes between the three gadgets: frozen dataclasses of arrays, numbers, text and tuples.
+
+Calibration to compression: ScanSize, Calibrated, Line, ImageComplete, Retired.
+Compression to reconstruction: Compressor, CompressedLine, ImageComplete, Retired.
+A calibration always precedes the lines that name it, and an image's lines precede its ImageComplete.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from gpjc_stream._maths.calibration import Calibration
+from gpjc_stream._maths.compression import Compression
+from gpjc_stream._maths.encoding import Complex, Encoding, Integers
+
+Vector: TypeAlias = tuple[float, float, float]
+
+
+@dataclass(frozen=True, order=True)
+class ImageKey:
+    """The counters that tell one image from another, in the order by which images are sorted."""
+
+    repetition: int = 0
+    phase: int = 0
+    set: int = 0
+    contrast: int = 0
+    slice: int = 0
+
+    def __str__(self) -> str:
+        others = [f"{name} {value}" for name, value in vars(self).items() if value and name != "slice"]
+        return ", ".join([f"slice {self.slice}", *others])
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The grid on which images are returned. All are ``(z, y, x)``, without readout oversampling."""
+
+    matrix: tuple[int, int, int]
+    fov_mm: Vector
+    encoded_fov_mm: Vector
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where and when an image was acquired, as in an ISMRMRD header."""
+
+    position: Vector
+    read_dir: Vector
+    phase_dir: Vector
+    slice_dir: Vector
+    patient_table_position: Vector
+    measurement_uid: int
+    acquisition_time_stamp: int
+    physiology_time_stamp: tuple[int, int, int]
+
+
+@dataclass(frozen=True)
+class ScanSize:
+    """What decides a scan's memory. Sent as soon as it is known, and again when it grows.
+
+    period: in samples, or None if it is not known yet.
+    n_slices: calibrations in use at once.
+    n_lines: imaging lines of unfinished images, at the most.
+    raw_bytes: readouts held uncompressed, at the most.
+    """
+
+    encoding: Encoding
+    n_coils: int
+    period: float | None
+    n_slices: int
+    n_lines: int
+    raw_bytes: int
+
+
+@dataclass(frozen=True, eq=False)
+class Calibrated:
+    """A finished calibration, and the number by which later items name it."""
+
+    calibration_id: int
+    calibration: Calibration
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """An imaging readout. k: ``(kz, ky)`` from the centre; data: ``(coil, sample)``, not whitened."""
+
+    key: ImageKey
+    calibration_id: int
+    k: tuple[int, int]
+    data: Complex
+
+
+@dataclass(frozen=True, eq=False)
+class Compressor:
+    """The compression designed for a calibration.
+
+    first_k: ``(line, 2)``, the lines from which the sampling was foreseen.
+    n_kept: how many calibrations' solvers the memory reserved for the scan can hold at once.
+    """
+
+    calibration_id: int
+    calibration: Calibration
+    compression: Compression
+    first_k: Integers
+    n_kept: int
+
+
+@dataclass(frozen=True, eq=False)
+class CompressedLine:
+    """A compressed imaging readout. data: ``(map, cycle)``. Lines with the same key and k are averages."""
+
+    key: ImageKey
+    k: tuple[int, int]
+    data: Complex
+
+
+@dataclass(frozen=True)
+class ImageComplete:
+    """No more lines of this image follow. doubts: warnings that the image should carry."""
+
+    key: ImageKey
+    calibration_id: int
+    frame: Frame
+    placement: Placement
+    doubts: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Retired:
+    """No later item names this calibration."""
+
+    calibration_id: int
