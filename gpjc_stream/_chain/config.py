@@ -25,6 +25,7 @@ __all__ = [
     "load_chain",
     "load_chain_or_file",
     "parse_chain",
+    "read_chain_file",
 ]
 
 DEFAULT_CHAIN = "default.xml"
@@ -42,13 +43,13 @@ def load_chain(name: str, folders: Sequence[Path] = ()) -> Chain:
 
     The name may come from a client: it is never a path.
     """
-    return _parse(_read(_locate(name, folders)), f"chain {name}", folders, may_name_chain=False)
+    return _parse(read_chain_file(_locate(name, folders)), f"chain {name}", folders, may_name_chain=False)
 
 
 def load_chain_or_file(name: str | Path, folders: Sequence[Path] = ()) -> Chain:
     """The chain in the file ``name`` if there is one, else that of this name. Never for a client's name."""
     if os.path.isfile(name):
-        return _parse(_read(Path(name)), f"chain {name}", folders, may_name_chain=True)
+        return _parse(read_chain_file(Path(name)), f"chain {name}", folders, may_name_chain=True)
     if Path(name).name != str(name):
         raise GpjcError(f"unknown chain: there is no file {name}")
     return load_chain(str(name), folders)
@@ -119,7 +120,8 @@ def _locate(name: str, folders: Sequence[Path]) -> Path:
     raise GpjcError(f"unknown chain {name!r}; there are {', '.join(known)}")
 
 
-def _read(path: Path) -> str:
+def read_chain_file(path: Path) -> str:
+    """The text of a config file, in whichever encoding."""
     try:
         check_size(f"chain {path.name}", path.stat().st_size, MAX_TEXT_BYTES)
         return decode_xml(path.read_bytes())

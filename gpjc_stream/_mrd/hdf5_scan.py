@@ -1,4 +1,4 @@
-"""The scan in an ISMRMRD HDF5 file: a group with the header ``xml`` and the tables ``data``, ``waveforms``."""
+"""The scan in an ISMRMRD HDF5 file: a group with ``xml`` and the tables ``data`` and ``waveforms``."""
 
 from __future__ import annotations
 

@@ -1,0 +1,45 @@
+"""Reconstruct a scan from a file, in this process.
+
+examples:
+  gpjc recon scan.h5 -o images.h5 -o images.png
+  gpjc recon scan.h5 -o images.nii.gz -c gpjc_fista --set compression_factor=12
+"""
+
+from __future__ import annotations
+
+import argparse
+import time
+from collections.abc import Iterator
+from contextlib import closing
+
+from gpjc_stream._chain.context import log
+from gpjc_stream._cli import options
+from gpjc_stream._cli.terminal import TerminalContext, show_progress
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_scan(parser)
+    options.add_outputs(parser)
+    options.add_chain(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    start = time.monotonic()
+    from gpjc_stream._cli.outputs import check_outputs, save_images
+    from gpjc_stream._mrd.files import open_scan
+
+    check_outputs(args.outputs, args.overwrite, args.scan)
+    chain = options.chain_from(args)
+    from gpjc_stream._chain.runner import run_chain
+
+    with open_scan(args.scan, args.group) as scan:
+
+        def items() -> Iterator[object]:
+            for item in scan:
+                show_progress("reading", scan.fraction_read(), 1)
+                yield item
+            show_progress("reading", 1, 1)
+
+        with closing(run_chain(chain, TerminalContext(scan.header_xml), items())) as results:
+            save_images(results, args.outputs, scan.header_xml, args.overwrite)
+    log.info("finished in %.2f s", time.monotonic() - start)

@@ -1,0 +1,65 @@
+"""Send a scan from a file to a server, as a scanner would, and save the images that come back.
+
+A chain given by name is the server's; one given as a file is sent. --set travels as JSON parameters.
+
+examples:
+  gpjc replay scan.h5 -o images.h5
+  gpjc replay scan.h5 -o images.h5 --host recon.example.org --realtime --tls-ca ca.pem
+"""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+
+from gpjc_stream._chain.context import log
+from gpjc_stream._cli import options
+from gpjc_stream._cli.terminal import show_progress
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_scan(parser)
+    options.add_outputs(parser)
+    options.add_chain(parser)
+    parser.add_argument("--host", default="127.0.0.1", help="the server's address (default: %(default)s)")
+    parser.add_argument("--port", type=options.port_number, default=9002, help="its port (default: 9002)")
+    parser.add_argument("--realtime", action="store_true", help="pace the readouts by their time stamps")
+    parser.add_argument(
+        "--timeout",
+        metavar="SECONDS",
+        type=options.positive_number,
+        default=900.0,
+        help="give up when the server neither reads nor answers for this long (default: 900)",
+    )
+    tls = parser.add_argument_group("TLS", "Any of these switches TLS on.")
+    tls.add_argument("--tls-ca", metavar="PEM", type=Path, help="who signed the server's certificate")
+    tls.add_argument("--tls-cert", metavar="PEM", type=Path, help="this client's certificate")
+    tls.add_argument("--tls-key", metavar="PEM", type=Path, help="its key, unless the certificate has it")
+
+
+def run(args: argparse.Namespace) -> None:
+    from gpjc_stream._cli.outputs import check_outputs, save_images
+    from gpjc_stream._client import Client, opening_messages, tls_context
+    from gpjc_stream._mrd.files import open_scan
+    from gpjc_stream._mrd.messages import Readout, Waveform
+
+    check_outputs(args.outputs, args.overwrite, args.scan)
+    tls = tls_context(args.tls_ca, args.tls_cert, args.tls_key)
+    client = Client(args.host, args.port, timeout_s=args.timeout, tls=tls)
+    with open_scan(args.scan, args.group) as scan:
+
+        def items() -> Iterator[Readout | Waveform]:
+            for item in scan:
+                show_progress("sending", scan.fraction_read(), 1)
+                yield item
+            show_progress("sending", 1, 1)
+
+        opening = opening_messages(args.chain, scan.header_xml, dict(args.settings))
+        with closing(client.exchange(opening, items(), args.realtime)) as images:
+            save_images(images, args.outputs, scan.header_xml, args.overwrite)
+    timing = client.timing
+    lag = f", at most {timing.lag_s:.2f} s behind their time stamps" if args.realtime else ""
+    log.info("sent %d readouts in %.2f s%s", timing.n_readouts, timing.sending_s, lag)
+    log.info("waited %.2f s from the last readout to the last image", timing.wait_s)

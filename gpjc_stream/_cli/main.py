@@ -1,0 +1,86 @@
+"""The entry point: finds the command, runs it, and turns any failure into one line."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import os
+import pkgutil
+import signal
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from gpjc_stream._cli import commands
+from gpjc_stream._cli.terminal import logging_to_terminal
+from gpjc_stream._mrd.notices import describe_failure, one_line
+
+_DESCRIPTION = "Reconstruct Wave-CAIPI, FRONSAC and local-B0-coil scans, from a file or as they stream in."
+_EPILOG = "Start with `gpjc demo`. `gpjc COMMAND --help` explains a command."
+_FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130
+
+
+class _UsageError(Exception):
+    pass
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise _UsageError(f"{message} (see `{self.prog} --help`)")
+
+
+class _ShowVersion(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib.metadata import version
+
+        print(f"gpjc {version('gpjc-stream')}")
+        parser.exit()
+
+
+def build_parser(only: str | None = None) -> argparse.ArgumentParser:
+    """The parser of every command or, to start faster, of ``only`` if that is one."""
+    parser = _Parser(prog="gpjc", description=_DESCRIPTION, epilog=_EPILOG)
+    parser.add_argument("--version", action=_ShowVersion, nargs=0, help="show the version and exit")
+    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    names = [module.name for module in pkgutil.iter_modules(commands.__path__) if module.name[0] != "_"]
+    for name in [only] if only is not None and only in names else names:
+        module = importlib.import_module(f"{commands.__name__}.{name}")
+        description = (module.__doc__ or "").strip()
+        subparser = subparsers.add_parser(
+            name,
+            help=description.partition("\n")[0].replace("%", "%%"),
+            description=description,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,  # or every prefix of a flag would have to be kept for ever
+        )
+        module.add_arguments(subparser)
+        subparser.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. With ``GPJC_DEBUG`` set, a failure keeps its traceback."""
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    try:
+        args = build_parser(arguments[0] if arguments else None).parse_args(arguments)
+        with logging_to_terminal():
+            args.run(args)
+        sys.stdout.flush()
+    except _UsageError as error:
+        return _fail(one_line(str(error)), _MISUSED)
+    except KeyboardInterrupt as interrupt:
+        if argv is None:  # a second Ctrl-C ends the process at once, and still with no traceback
+            signal.signal(signal.SIGINT, signal.SIG_DFL)
+        return _fail(one_line(str(interrupt)) or "interrupted", _INTERRUPTED)
+    except Exception as error:
+        if os.environ.get("GPJC_DEBUG"):
+            raise
+        if isinstance(error, BrokenPipeError) and argv is None:  # or the flush at exit would fail again
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _fail(describe_failure(error), _FAILED)
+    return 0
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"gpjc: error: {message}", file=sys.stderr, flush=True)
+    return status
