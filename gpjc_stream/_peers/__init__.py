@@ -1,0 +1,1 @@
+"""What Gadgetron and its clients expect of a server besides images."""
