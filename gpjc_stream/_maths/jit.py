@@ -1,0 +1,31 @@
+"""How kernels are compiled: by Numba, for this CPU, cached on disk, and without the interpreter's lock."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# Kernels allocate nothing, so reference counting is off: its atomic operations cost more than a short FFT.
+_OPTIONS = {
+    "nogil": True,
+    "fastmath": {"contract", "reassoc", "nsz", "arcp"},
+    "error_model": "numpy",
+    "_nrt": False,
+}
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile a function that Python calls."""
+    try:
+        return cast("_Function", numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # no folder can be written, so each process compiles its own
+        return cast("_Function", numba.njit(**_OPTIONS)(function))
+
+
+def part(function: _Function) -> _Function:
+    """Compile a function that only kernels call."""
+    return cast("_Function", numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))

@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+from scipy.sparse.linalg import lsqr as scipy_lsqr
+
+from gpjc_stream._maths.compression import design_compression
+from gpjc_stream._maths.lattice_solver import lsqr
+from gpjc_stream._maths.reconstruction import Reconstructor, SolverSettings
+from gpjc_stream._maths.sampling import Lattice
+from tests.maths.explicit import all_lines, compressed_matrix, random_calibration, random_complex
+
+DAMPING = 0.01
+
+
+@pytest.mark.parametrize("solver", ["direct", "lsqr"])
+@pytest.mark.parametrize(
+    ("matrix", "lattice"),
+    [
+        ((1, 12, 8), Lattice(1, 3)),
+        ((1, 15, 6), Lattice(1, 3, origin_y=1)),
+        ((6, 12, 6), Lattice(3, 2, 1)),
+        ((9, 9, 4), Lattice(3, 1, 2, origin_z=1)),
+        ((8, 8, 4), Lattice(4, 2, 2, 3, 1)),
+        ((8, 1, 6), Lattice(2, 1, origin_z=1)),
+    ],
+)
+def test_solution_and_gfactor_equal_those_of_the_explicit_matrix(matrix, lattice, solver):
+    calibration = random_calibration(matrix, 8)
+    k = all_lines(matrix)[lattice.contains(all_lines(matrix))]
+    compression = design_compression(calibration, k, "joint", 2)
+    explicit = compressed_matrix(calibration, compression, k)
+    data = random_complex(np.random.default_rng(2), *explicit.shape[:3])
+    settings = SolverSettings(solver, iterations=60, lambda_l2=DAMPING, gfactor=True)
+
+    solution = Reconstructor(calibration, compression, settings).solve(k, data)
+
+    rows = explicit.reshape(data.size, -1)
+    inverse = np.linalg.solve(rows.conj().T @ rows + DAMPING * np.eye(rows.shape[1]), rows.conj().T)
+    wanted = inverse @ data.ravel()
+    assert np.linalg.norm(solution.image.ravel() - wanted) < 1e-3 * np.linalg.norm(wanted)
+    gfactor = np.linalg.norm(inverse, axis=1) / np.sqrt(lattice.acceleration)
+    np.testing.assert_allclose(solution.gfactor.ravel(), gfactor, atol=2e-3)
+    residual = np.linalg.norm(rows @ wanted - data.ravel()) / np.linalg.norm(data)
+    assert solution.convergence[-1] == pytest.approx(residual, rel=1e-3)
+    assert len(solution.convergence) == (60 if solver == "lsqr" else 1)
+
+
+def test_gfactor_agrees_with_monte_carlo_replicas_of_raw_noise():
+    matrix, lattice, n_replicas = (4, 8, 8), Lattice(2, 2, 1), 400
+    calibration = random_calibration(matrix, 8)
+    k = all_lines(matrix)[lattice.contains(all_lines(matrix))]
+    compression = design_compression(calibration, k, "joint", 3)
+    reconstructor = Reconstructor(calibration, compression, SolverSettings(lambda_l2=1e-3, gfactor=True))
+    white = random_complex(np.random.default_rng(3), n_replicas, len(k), 5, 32) / np.sqrt(2)
+
+    solutions = [
+        reconstructor.solve(k, compression.apply(np.linalg.inv(calibration.whitener) @ w)) for w in white
+    ]
+
+    gfactor = solutions[0].gfactor
+    measured = np.std([each.image for each in solutions], axis=0) / np.sqrt(lattice.acceleration)
+    ratio = measured[gfactor > 0] / gfactor[gfactor > 0]
+    assert gfactor.max() > 1.5
+    assert ratio.mean() == pytest.approx(1, abs=0.01)
+    assert np.abs(ratio - 1).max() < 4.5 / np.sqrt(4 * n_replicas)  # standard errors
+
+
+@pytest.mark.parametrize("iterations", [1, 2, 5])
+def test_batched_lsqr_takes_the_steps_of_scipys(iterations):
+    rng = np.random.default_rng(4)
+    columns, data = random_complex(rng, 3, 9, 14), random_complex(rng, 3, 14)
+    data[2] = 0
+
+    solutions, history = lsqr(columns, data, 0.5, iterations)
+
+    wanted = [
+        scipy_lsqr(c.T.astype(complex), d, damp=0.5**0.5, iter_lim=iterations, atol=0, btol=0)[0]
+        for c, d in zip(columns, data, strict=True)
+    ]
+    np.testing.assert_allclose(solutions, wanted, atol=1e-5)
+    residual = sum(np.linalg.norm(x @ c - d) ** 2 for x, c, d in zip(wanted, columns, data, strict=True))
+    assert history[-1] == pytest.approx(residual, rel=1e-4)
