@@ -24,7 +24,7 @@ from gpjc_stream._mrd.protocol import Event
 
 _CONNECT_TIMEOUT_S = 10.0
 _LONGEST_PAUSE_S = 30.0
-"""A greater jump of the time stamps is midnight, or a line from another measurement, and is not waited out."""
+"""A greater jump of the time stamps is midnight, or another measurement, and is not waited out."""
 _TRY_AGAIN = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
 
@@ -64,6 +64,15 @@ def tls_context(authority: Path | None, certificate: Path | None, key: Path | No
     except OSError as error:
         raise GpjcError(f"cannot load the TLS files {', '.join(files)}: {_reason(error)}") from None
     return context
+
+
+def _reason(error: Exception) -> str:
+    """The system's or OpenSSL's words for a failure, without codes and source lines."""
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"its certificate is not trusted: {error.verify_message} (--tls-ca)"
+    if isinstance(error, ssl.SSLError) and getattr(error, "reason", None):
+        return error.reason.lower().replace("_", " ")
+    return getattr(error, "strerror", None) or str(error)
 
 
 class Client:
@@ -184,6 +193,7 @@ class _Outbox:
         self._parts: deque[memoryview] = deque()
         self._event: Event | None = None
         self._stamp: int | None = None
+        self.is_open = True
         self._due = self._latest_due = self._first_readout_time = self.last_readout_time = time.monotonic()
         self._take_next()
 
@@ -222,7 +232,7 @@ class _Outbox:
 
     def _take_next(self) -> None:
         self._event = event = next(self._events, None)
-        self.is_open: bool = event is not None
+        self.is_open = event is not None
         if event is not None:
             self._parts.extend(memoryview(part) for part in protocol.encode_parts(event) if len(part))
         if isinstance(event, Readout):

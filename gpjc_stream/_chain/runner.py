@@ -6,6 +6,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import suppress
 from functools import partial
 
 from gpjc_stream._chain.chain import Chain
@@ -35,7 +36,7 @@ class _Queue:
         self._items: deque[tuple[object, int]] = deque()
         self._n_bytes = 0
         self._changed = threading.Condition(threading.Lock())
-        self._closed = self._cancelled = self._abandoned = False
+        self._closed = self._complete = False
 
     def put(self, item: object) -> None:
         weight = _weight(item)
@@ -44,10 +45,9 @@ class _Queue:
                 self._changed.wait()
             if self._closed:
                 raise _Cancelled
-            if not self._abandoned:
-                self._items.append((item, weight))
-                self._n_bytes += weight
-                self._changed.notify_all()
+            self._items.append((item, weight))
+            self._n_bytes += weight
+            self._changed.notify_all()
 
     def __iter__(self) -> Iterator[object]:
         return self
@@ -56,32 +56,28 @@ class _Queue:
         with self._changed:
             while not self._items and not self._closed:
                 self._changed.wait()
-            if self._cancelled:
-                raise _Cancelled
             if not self._items:
-                raise StopIteration
+                raise StopIteration if self._complete else _Cancelled
             item, weight = self._items.popleft()
             self._n_bytes -= weight
             self._changed.notify_all()
             return item
 
-    def close(self) -> None:
-        """The reader gets what is queued and then the end; a writer is cancelled."""
+    def close(self, complete: bool) -> None:
+        """The writer has ended. The reader gets what is queued, and then the end or a cancellation."""
         with self._changed:
-            self._closed = True
-            self._changed.notify_all()
+            if not self._closed:
+                self._closed, self._complete = True, complete
+                self._changed.notify_all()
 
-    def abandon(self) -> None:
-        """The reader has finished: drop every item, so that the writer never waits."""
-        with self._changed:
-            self._abandoned = True
-            self._items.clear()
-            self._changed.notify_all()
+    def discard_rest(self) -> None:
+        """The reader has finished: drop every item until the end, so that the writer never waits."""
+        deque(self, maxlen=0)
 
     def cancel(self) -> None:
-        """Cancel the reader and the writer. The reader must not take this for the end of the scan."""
+        """Drop the items, and cancel the reader and the writer."""
         with self._changed:
-            self._closed = self._cancelled = True
+            self._closed, self._complete = True, False
             self._items.clear()
             self._changed.notify_all()
 
@@ -95,62 +91,63 @@ def run_chain(
 ) -> Generator[object, None, None]:
     """Pass ``items`` through the chain, and yield what leaves its last gadget as soon as it does.
 
-    ``items`` is read on a thread of its own. The first error, from there or from a gadget, cancels the rest
-    and is raised here, after the results that were already made. Closing the generator also cancels. A gadget
-    in the midst of a long computation does not delay either: its thread ends at its next item.
+    ``items`` is read on a thread of its own. An error, from there or from a gadget, cancels the earlier
+    stages at once. The later ones first work off what they were given, so that a bad slice does not cost the
+    good ones, but they never see an end of the scan. Then the first error is raised here.
+
+    Closing the generator cancels every stage. One in the midst of a long computation does not delay that: its
+    thread ends at its next item.
 
     queue_bytes: the bound of the queue ahead of each gadget; a full queue holds back whoever fills it.
-    interrupt: called when the run is cancelled, to wake ``items`` if it can block, as on a socket.
+    interrupt: called when the run ends early, to wake ``items`` if it can block, as on a socket.
     """
-    gadgets = [step.gadget(context, step.settings) for step in chain.steps]
-    queues = [_Queue(queue_bytes) for _ in range(len(gadgets) + 1)]
+    queues = [_Queue(queue_bytes) for _ in range(len(chain.steps) + 1)]
     errors: list[BaseException] = []
 
-    def cancel() -> None:
-        for queue in queues[:-1]:
-            queue.cancel()
-        queues[-1].close()
-
-    def pump(produce: Callable[[], Iterable[object]], source: _Queue | None, sink: _Queue) -> None:
+    def pump(index: int, produce: Callable[[], Iterable[object]]) -> None:
+        complete = False
         try:
             for item in produce():
-                sink.put(item)
+                queues[index].put(item)
                 del item  # or it would live for as long as the next one takes
-            if source is not None:
-                source.abandon()
-                finished[queues.index(source)].wait()  # a later error upstream must still fail the run
-            sink.close()
+            if index > 0:
+                queues[index - 1].discard_rest()
+            complete = True
         except _Cancelled:
             pass
         except BaseException as error:
             errors.append(error)
-            cancel()
+            for queue in queues[:index]:
+                queue.cancel()
         finally:
-            finished[queues.index(sink)].set()
+            queues[index].close(complete)
 
-    finished = [threading.Event() for _ in queues]
-    work = [("input", partial(pump, lambda: items, None, queues[0]))]
-    for index, (step, gadget) in enumerate(zip(chain.steps, gadgets, strict=True)):
-        source, sink = queues[index : index + 2]
-        work.append((step.name, partial(pump, partial(gadget.run, source), source, sink)))
-    threads = [threading.Thread(target=run, name=f"gpjc-chain-{name}", daemon=True) for name, run in work]
-    del work, gadgets, gadget  # each gadget, with all that it holds, is freed when its thread ends
+    def thread_for(index: int, name: str, produce: Callable[[], Iterable[object]]) -> threading.Thread:
+        return threading.Thread(target=pump, args=(index, produce), name=f"gpjc-chain-{name}", daemon=True)
+
+    threads = [thread_for(0, "input", lambda: items)]
+    for index, step in enumerate(chain.steps):  # only its thread holds a gadget, which is freed as that ends
+        run = partial(step.gadget(context, step.settings).run, queues[index])
+        threads.append(thread_for(index + 1, step.name, run))
+        del run
 
     with single_threaded_blas():
-        complete = False
+        finished = False
         try:
             for thread in threads:
                 thread.start()
-            yield from queues[-1]
+            with suppress(_Cancelled):
+                yield from queues[-1]
             if errors:
                 raise errors[0]
-            complete = True
+            finished = True
         finally:
-            cancel()
-            if interrupt is not None and not complete:
+            for queue in queues:
+                queue.cancel()
+            if interrupt is not None and not finished:
                 interrupt()
             deadline = time.monotonic() + _GRACE_S
             for thread in threads:
                 if thread.is_alive():
-                    thread.join(None if complete else max(0.0, deadline - time.monotonic()))
+                    thread.join(None if finished else max(0.0, deadline - time.monotonic()))
             errors.clear()  # their tracebacks hold the gadgets' arrays

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -44,9 +44,16 @@ def write_output(path: Path, images: Sequence[Image], header_xml: str, overwrite
         export_images(path, images, header_xml, overwrite=overwrite)
 
 
-def save_images(results: Iterable[object], paths: Sequence[Path], header_xml: str, overwrite: bool) -> None:
-    """Write the images among ``results`` to every path. No image is a failure.
+def save_images(
+    results: Iterable[object],
+    paths: Sequence[Path],
+    header_xml: str,
+    overwrite: bool,
+    is_preparation: Callable[[], bool] = lambda: False,
+) -> None:
+    """Write the images among ``results`` to every path.
 
+    No image is a failure, unless the scan ``is_preparation`` for others, as a stored noise scan is.
     If a failure comes before any file is written, the images so far go to a file whose name says so.
     """
     images: list[Image] = []
@@ -55,6 +62,9 @@ def save_images(results: Iterable[object], paths: Sequence[Path], header_xml: st
         for result in results:
             if isinstance(result, Image):
                 images.append(result)
+        if not images and is_preparation():
+            log.warning("this scan only prepares for later ones: it gives no image, so none is written")
+            return
         if not images:
             raise GpjcError("the scan gave no image: it has no imaging readouts, or the chain makes none")
         for path in sorted(paths, key=lambda path: path.suffix.lower() not in _HDF5_SUFFIXES):

@@ -40,6 +40,9 @@ def run(args: argparse.Namespace) -> None:
                 yield item
             show_progress("reading", 1, 1)
 
+        def saves_calibration() -> bool:
+            return bool(chain.values().get("save_calibration"))
+
         with closing(run_chain(chain, TerminalContext(scan.header_xml), items())) as results:
-            save_images(results, args.outputs, scan.header_xml, args.overwrite)
+            save_images(results, args.outputs, scan.header_xml, args.overwrite, saves_calibration)
     log.info("finished in %.2f s", time.monotonic() - start)

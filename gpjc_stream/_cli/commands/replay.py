@@ -43,23 +43,31 @@ def run(args: argparse.Namespace) -> None:
     from gpjc_stream._cli.outputs import check_outputs, save_images
     from gpjc_stream._client import Client, opening_messages, tls_context
     from gpjc_stream._mrd.files import open_scan
-    from gpjc_stream._mrd.messages import Readout, Waveform
+    from gpjc_stream._mrd.messages import Readout, Waveform, ismrmrd
 
     check_outputs(args.outputs, args.overwrite, args.scan)
     tls = tls_context(args.tls_ca, args.tls_cert, args.tls_key)
     client = Client(args.host, args.port, timeout_s=args.timeout, tls=tls)
+    settings, only_noise = dict(args.settings), True
     with open_scan(args.scan, args.group) as scan:
 
         def items() -> Iterator[Readout | Waveform]:
+            nonlocal only_noise
             for item in scan:
+                if isinstance(item, Readout):
+                    only_noise = only_noise and item.has(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
                 show_progress("sending", scan.fraction_read(), 1)
                 yield item
             show_progress("sending", 1, 1)
 
-        opening = opening_messages(args.chain, scan.header_xml, dict(args.settings))
+        def is_preparation() -> bool:
+            return only_noise or bool(settings.get("save_calibration"))
+
+        opening = opening_messages(args.chain, scan.header_xml, settings)
         with closing(client.exchange(opening, items(), args.realtime)) as images:
-            save_images(images, args.outputs, scan.header_xml, args.overwrite)
+            save_images(images, args.outputs, scan.header_xml, args.overwrite, is_preparation)
     timing = client.timing
     lag = f", at most {timing.lag_s:.2f} s behind their time stamps" if args.realtime else ""
     log.info("sent %d readouts in %.2f s%s", timing.n_readouts, timing.sending_s, lag)
-    log.info("waited %.2f s from the last readout to the last image", timing.wait_s)
+    if timing.wait_s:
+        log.info("waited %.2f s from the last readout to the last image", timing.wait_s)
