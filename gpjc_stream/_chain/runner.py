@@ -63,7 +63,7 @@ class _Queue:
             self._changed.notify_all()
             return item
 
-    def close(self, complete: bool) -> None:
+    def end(self, complete: bool) -> None:
         """The writer has ended. The reader gets what is queued, and then the end or a cancellation."""
         with self._changed:
             if not self._closed:
@@ -120,7 +120,7 @@ def run_chain(
             for queue in queues[:index]:
                 queue.cancel()
         finally:
-            queues[index].close(complete)
+            queues[index].end(complete)
 
     def thread_for(index: int, name: str, produce: Callable[[], Iterable[object]]) -> threading.Thread:
         return threading.Thread(target=pump, args=(index, produce), name=f"gpjc-chain-{name}", daemon=True)

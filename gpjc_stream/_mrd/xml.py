@@ -29,8 +29,10 @@ _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 def decode_xml(raw: bytes) -> str:
     """The text up to the first NUL, without a byte-order mark. Its declaration, if any, then says UTF-8."""
-    wide = next((encoding for start, encoding in _WIDE_STARTS if raw.startswith(start)), None)
-    text = _trim(raw.decode(wide, "replace") if wide else _decode_narrow(raw.partition(b"\0")[0]))
+    if wide := next((encoding for start, encoding in _WIDE_STARTS if raw.startswith(start)), None):
+        text = _trim((raw + bytes(4)).decode(wide, "replace"))  # completes a terminator of a single byte
+    else:
+        text = _trim(_decode_narrow(raw.partition(b"\0")[0]))
     declared = _DECLARED.match(text)
     if declared and declared[2].lower() != "utf-8":
         return f"{declared[1]}UTF-8{text[declared.end() :]}"
