@@ -1,0 +1,65 @@
+"""The log: one JSON object a line, written by a thread so that a blocked reader cannot hold up a scan."""
+
+from __future__ import annotations
+
+import json
+import logging
+import os
+import queue
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import datetime, timezone
+
+_MAX_TEXT = 2000
+_STDERR = 2
+_lines: queue.Queue[bytes | None] = queue.Queue(maxsize=10_000)
+
+
+def timestamp() -> str:
+    """The present time, in ISO 8601 and UTC."""
+    return datetime.now(timezone.utc).isoformat(timespec="milliseconds")
+
+
+def log(event: str, level: str = "info", **fields: object) -> None:
+    """Log an event. JSON escapes every control character, so a client's text cannot forge a line."""
+    fields = {name: value[:_MAX_TEXT] if isinstance(value, str) else value for name, value in fields.items()}
+    line = json.dumps({"time": timestamp(), "level": level, "event": event, **fields}, default=str)
+    with suppress(queue.Full):
+        _lines.put_nowait(line.encode() + b"\n")
+
+
+class _Bridge(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        log("note", record.levelname.lower(), message=record.getMessage())
+
+
+def route_logging(handler: logging.Handler) -> None:
+    """Send what the ``logging`` and ``warnings`` modules report in this process to ``handler`` alone."""
+    logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
+    logging.captureWarnings(True)
+    ours = logging.getLogger("gpjc")
+    ours.handlers.clear()
+    ours.propagate = True
+    ours.setLevel(logging.INFO)
+
+
+def _write_lines() -> None:
+    while (line := _lines.get()) is not None:
+        with suppress(OSError):  # a full disk or a closed pipe
+            while line:
+                line = line[os.write(_STDERR, line) :]
+
+
+@contextmanager
+def logging_to_stderr() -> Iterator[None]:
+    """Write the log for as long as the block runs."""
+    route_logging(_Bridge())
+    writer = threading.Thread(target=_write_lines, name="log", daemon=True)
+    writer.start()
+    try:
+        yield
+    finally:
+        with suppress(queue.Full):
+            _lines.put_nowait(None)
+        writer.join(2)

@@ -1,0 +1,74 @@
+"""After a restart: finish the spooled scans that had arrived whole, and report the others."""
+
+from __future__ import annotations
+
+import os
+from contextlib import closing, suppress
+
+from gpjc_stream._errors import GpjcError
+from gpjc_stream._mrd.notices import describe_failure
+from gpjc_stream._mrd.protocol import Close, Decoder, Header, Readout
+from gpjc_stream._server.logs import log
+from gpjc_stream._server.scan import Audience, Scan
+from gpjc_stream._server.services import Services
+from gpjc_stream._server.spool import Entry, Record
+
+MAX_RECOVERIES = 2
+"""A scan that was running each time the server died is then left alone, in case it is the cause."""
+
+
+def recover(services: Services, entries: list[Entry]) -> None:
+    """Go through the entries one by one, passing over those that have ended or are in use."""
+    for entry in entries:
+        if services.draining.is_set():
+            return
+        try:
+            with closing(entry), suppress(BlockingIOError, FileNotFoundError):
+                entry.lock()
+                if (record := entry.load()).state == "open":
+                    _recover(services, entry, record)
+        except Exception as error:
+            log("not_recovered", "error", scan=entry.scan_id, message=describe_failure(error))
+
+
+def _recover(services: Services, entry: Entry, record: Record) -> None:
+    header_xml, data = _survey(entry, record)
+    if record.complete and entry.images_path.exists():
+        record.state, record.error = "done", None
+        entry.save(record)
+        return
+    if not record.complete or record.recoveries >= MAX_RECOVERIES:
+        record.state = "failed"
+        record.error = (
+            f"the server died {MAX_RECOVERIES} times while recovering the scan; use gpjc recon on its stream"
+            if record.complete
+            else f"the scan is incomplete: the server stopped after spooling {record.readouts} readouts"
+        )
+        services.metrics.scans.inc()
+        services.metrics.failures.labels("shutdown").inc()
+        log("not_recovered", "error", scan=entry.scan_id, message=record.error, readouts=record.readouts)
+        entry.save(record)
+        return
+    record.recoveries, record.images = record.recoveries + 1, 0
+    entry.save(record)  # if the attempt cannot be counted, it is not made
+    log("recovering", scan=entry.scan_id, attempt=record.recoveries)
+    scan = Scan(services, entry.scan_id, record, header_xml, Audience())
+    scan.resume(entry, data)
+    scan.finish()
+    if record.state == "done":
+        services.metrics.recovered.inc()
+
+
+def _survey(entry: Entry, record: Record) -> tuple[str, range]:
+    """The stream's header and the place of the rest. Updates the record, and drops a half-written message."""
+    decoder, header_xml, start = Decoder(), "", 0
+    record.readouts, record.complete = 0, False
+    with suppress(GpjcError):  # damaged, as by a power cut: everything is left for inspection
+        while n_bytes := os.readv(entry.descriptor, [decoder.space()]):
+            for event in decoder.received(n_bytes):
+                record.readouts += isinstance(event, Readout)
+                record.complete = isinstance(event, Close)
+                if isinstance(event, Header):
+                    header_xml, start = event.xml, decoder.n_complete_bytes
+        os.ftruncate(entry.descriptor, decoder.n_complete_bytes)
+    return header_xml, range(start, decoder.n_complete_bytes)

@@ -1,0 +1,276 @@
+"""A scan in the accepting process: its way through the spool to a worker, and its account in the log."""
+
+from __future__ import annotations
+
+import os
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import psutil
+
+from gpjc_stream._chain.context import Stage
+from gpjc_stream._errors import GpjcError
+from gpjc_stream._mrd.messages import ismrmrd
+from gpjc_stream._mrd.notices import one_line
+from gpjc_stream._mrd.protocol import (
+    Close,
+    ConfigName,
+    ConfigText,
+    Header,
+    Image,
+    Readout,
+    Waveform,
+    encode_parts,
+)
+from gpjc_stream._mrd.xml import parse_xml
+from gpjc_stream._server import reports
+from gpjc_stream._server.backlog import Backlog, Parts
+from gpjc_stream._server.logs import log
+from gpjc_stream._server.reports import Failure
+from gpjc_stream._server.run import SHUTDOWN, Run
+from gpjc_stream._server.services import Services
+from gpjc_stream._server.spool import Entry, Record
+
+_MAX_WARNINGS = 100
+_IDENTIFYING = (
+    *("patientName", "patientID", "patientBirthdate", "accessionNumber", "referringPhysicianName"),
+    *("studyID", "studyInstanceUID", "measurementID"),
+)
+
+
+class Audience:
+    """Whoever waits for a scan. This one is nobody, as after a restart."""
+
+    def image(self, message: bytes) -> None:
+        """Take an encoded image."""
+
+    def warn(self, message: str) -> None:
+        """Take a warning."""
+
+    def conclude(self, error: str | None) -> None:
+        """Take the outcome; only the first counts."""
+
+
+class Scan:
+    """Fed by one thread, which ends with ``finish``. After a failure it still spools what it is given."""
+
+    def __init__(
+        self, services: Services, scan_id: str, record: Record, header_xml: str, audience: Audience
+    ) -> None:
+        self.scan_id, self.record = scan_id, record
+        self._services, self._header_xml, self._audience = services, header_xml, audience
+        self._entry: Entry | None = None
+        self._run: Run | None = None
+        self._backlog = Backlog(services.ledger)
+        self._lock = threading.RLock()
+        self._spooling = self._has_data = self._concluded = self._seems_whole = False
+        self._n_warnings = 0
+        self._begun = self._last_readout = time.monotonic()
+        self._last_image: float | None = None
+        self._identifiers: list[str] = []
+        self._spool_faults: set[str] = set()
+
+    @property
+    def has_data(self) -> bool:
+        """Whether anything has come after the header, so that the chain is settled."""
+        return self._has_data
+
+    def open(self) -> None:
+        """Begin a live scan: spool its header and check that it is XML."""
+        if self._services.spool:
+            self._entry = self._services.spool.entry(self.scan_id)
+            with self._spool_guard("the raw data"):
+                self._entry.lock(create=True)
+                self._entry.append(encode_parts(Header(self._header_xml)))
+                self._spooling = True
+            self._save()
+        self._read_header()
+
+    def resume(self, entry: Entry, data: range) -> None:
+        """Run a scan whose ``data``, from the header's end to CLOSE, are in a locked entry."""
+        self._entry = entry
+        self._read_header()
+        self._backlog.put(data)
+        self._backlog.close()
+        self.start()
+
+    def add_parameters(self, text: str) -> None:
+        """Take the client's JSON, before any data. A worker that has started without it is replaced."""
+        if self._run and not self._concluded:
+            self._run.cancel()
+            self._run.join()
+            self._run, self._backlog = None, Backlog(self._services.ledger)
+        self.record.parameters.append(text)
+        self._save()
+
+    def start(self) -> None:
+        """Give the scan a worker, unless it has one or has failed."""
+        if self._run or self._concluded:
+            return
+        record, entry = self.record, self._entry
+        job = reports.Job(
+            ConfigName(record.config_name or "")
+            if record.config_xml is None
+            else ConfigText(record.config_xml),
+            tuple(record.parameters),
+            self._header_xml,
+            self._services.settings.config_folder,
+            self._services.storage,
+            entry.images_path if entry else None,
+            entry.chain_path if entry else None,
+        )
+        descriptor = entry.descriptor if entry else -1
+        self._run = Run(self._services, job, self._backlog, descriptor, self._take_report, self._conclude)
+
+    def add(self, event: Readout | Waveform | Image | Close) -> None:
+        """Spool a message and pass it on. Blocks only when it is not spooled and the buffers are full."""
+        self._has_data = True
+        parts: Parts | range = encode_parts(event)
+        if self._spooling and self._entry and not isinstance(parts, range):
+            self._spooling = False
+            with self._spool_guard(f"the raw data after {self.record.readouts} readouts"):
+                parts = self._entry.append(parts)
+                self._spooling = True
+        if isinstance(event, Readout):
+            self.record.readouts += 1
+            self._services.metrics.readouts.inc()
+            self._last_readout = time.monotonic()
+            self._seems_whole = event.has(ismrmrd.ACQ_LAST_IN_MEASUREMENT)
+        self.start()
+        self._backlog.put(parts)
+        if isinstance(event, Close):
+            self.record.complete = self._spooling
+            self._backlog.close()
+            self._log("received", readouts=self.record.readouts)
+
+    def cut(self, failure: Failure) -> None:
+        """The client has gone before its CLOSE. If the last readout ends a measurement, images are stored."""
+        if self._seems_whole and self._spooling:
+            self._conclude(failure)
+            self._backlog.put(encode_parts(Close()), wait=False)
+            self._backlog.close()
+        else:
+            self.fail(failure)
+
+    def fail(self, failure: Failure) -> None:
+        """End the reconstruction, and tell the client why."""
+        self._conclude(failure)
+        self._backlog.discard()
+        if self._run:
+            self._run.cancel()
+
+    def warn(self, message: str) -> None:
+        """Tell the client and the log of something doubtful."""
+        self._n_warnings += 1
+        if self._n_warnings <= _MAX_WARNINGS:
+            self._log("warning", "warning", message=message)
+            self._audience.warn(message)
+
+    def finish(self) -> None:
+        """Wait for the worker, and leave the spool's files whole on disk."""
+        if self._run:
+            self._run.join()
+            self._run = None
+        self._backlog.discard()
+        if self._entry:
+            self._save()
+            with self._spool_guard("the raw data"):
+                try:
+                    if self._entry.descriptor >= 0:
+                        os.fsync(self._entry.descriptor)
+                finally:
+                    self._entry.close()
+
+    def _read_header(self) -> None:
+        try:
+            root = parse_xml(self._header_xml, "the header")
+        except GpjcError as error:
+            self.fail(Failure("input", str(error)))
+            return
+        values = {(each.text or "").strip() for each in root.iter() if each.tag in _IDENTIFYING}
+        self._identifiers = sorted((each for each in values if len(each) > 3), key=len, reverse=True)[:100]
+
+    def _take_report(self, report: object) -> None:
+        metrics = self._services.metrics
+        match report:
+            case reports.Made():
+                self.record.images += 1
+                metrics.images.inc()
+                self._last_image = time.monotonic()
+                self._audience.image(report.message)
+            case Stage():
+                metrics.stage.labels(report.name).observe(report.end - report.start)
+                self._log("stage", stage=report.name, seconds=round(report.end - report.start, 3))
+            case reports.Doubt():
+                self.warn(report.message)
+            case reports.Note():
+                self._log("note", report.level, message=report.message)
+            case reports.NotStored():
+                self._spool_fault("the images", report.message)
+            case reports.Reserve():
+                self._log("estimate", bytes=report.n_bytes)
+            case psutil.Process():
+                self._log("worker", pid=report.pid)
+
+    def _conclude(self, failure: Failure | None) -> None:
+        with self._lock:
+            if self._concluded:
+                return
+            self._concluded = True
+        record, metrics, now = self.record, self._services.metrics, time.monotonic()
+        figures = {
+            "readouts": record.readouts,
+            "images": record.images,
+            "seconds": round(now - self._begun, 3),
+        }
+        metrics.scans.inc()
+        if failure is SHUTDOWN:  # left open, for the next start to finish
+            record.recoveries = max(0, record.recoveries - 1)
+        else:
+            record.state = "failed" if failure else "done"
+        record.error = self._anonymous(failure.message) if failure else None
+        self._save()
+        if failure:
+            metrics.failures.labels(failure.cause).inc()
+            self._log("failed", "error", cause=failure.cause, message=failure.message, **figures)
+            kept = f" (spooled as {self.scan_id})" if self._spooling and record.readouts else ""
+            self._audience.conclude(failure.message + kept)
+            return
+        if self._last_image is not None and not record.recoveries:
+            figures["wait"] = round(max(0.0, self._last_image - self._last_readout), 3)
+            metrics.wait.observe(figures["wait"])
+        self._log("done", "info", **figures)
+        self._audience.conclude(None)
+
+    def _save(self) -> None:
+        if self._entry:
+            with self._lock, self._spool_guard("the scan's record"):
+                self._entry.save(self.record)
+
+    @contextmanager
+    def _spool_guard(self, what: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self._spool_fault(what, error.strerror or str(error))
+
+    def _spool_fault(self, what: str, reason: str) -> None:
+        if what not in self._spool_faults:
+            self._spool_faults.add(what)
+            self._services.metrics.spool_errors.inc()
+            message = f"the spool cannot keep {what}: {reason}; check the server's disk space"
+            self._log("spool_error", "error", message=message)
+            self._audience.warn(message)
+
+    def _anonymous(self, message: str) -> str:
+        """A gadget's message may quote the header."""
+        for identifier in self._identifiers:
+            message = message.replace(identifier, "[removed]")
+        return one_line(message)
+
+    def _log(self, event: str, level: str = "info", **fields: object) -> None:
+        if "message" in fields:
+            fields["message"] = self._anonymous(str(fields["message"]))
+        log(event, level, scan=self.scan_id, **fields)

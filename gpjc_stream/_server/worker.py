@@ -1,0 +1,177 @@
+"""The process that reconstructs one scan."""
+
+from __future__ import annotations
+
+import logging
+import os
+import queue
+import re
+import socket
+import threading
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from pathlib import Path
+
+from gpjc_stream._chain.config import Chain, apply_parameters, load_chain, parse_chain
+from gpjc_stream._chain.context import Context, Stage
+from gpjc_stream._chain.runner import run_chain
+from gpjc_stream._errors import GpjcError
+from gpjc_stream._mrd.files import write_images
+from gpjc_stream._mrd.notices import describe_failure
+from gpjc_stream._mrd.protocol import Close, ConfigName, Image, encode, read_events
+from gpjc_stream._scan.noise_store import StoredNoise
+from gpjc_stream._server import reports
+from gpjc_stream._server.logs import route_logging
+
+_PLAIN_NAME = re.compile(r"\w[\w.+-]{0,99}", re.ASCII)
+_QUEUE_BYTES = 32 << 20
+"""Small, for data wait better in the accepting process, which counts them, or in the spool."""
+
+
+class _WorkerContext(Context):
+    """Passes a gadget's requests to the accepting process, and ends this process if that one has gone."""
+
+    def __init__(self, job: reports.Job, control: Connection) -> None:
+        super().__init__(job.header_xml)
+        self._stored_noise = False
+        self._files: dict[Path, int | None] = {}
+        self._job, self._control = job, control
+        self._sending, self._reserving = threading.RLock(), threading.Lock()
+        self._grants: queue.SimpleQueue[object] = queue.SimpleQueue()
+        self._last_progress = 0.0
+        threading.Thread(target=self._listen, daemon=True).start()
+
+    def _listen(self) -> None:
+        with suppress(EOFError, OSError):
+            while True:
+                self._grants.put(self._control.recv())
+        os._exit(1)
+
+    def report(self, report: object) -> None:
+        with self._sending, suppress(OSError):
+            self._control.send(report)
+
+    def warn(self, message: str) -> None:
+        self.report(reports.Doubt(message))
+
+    def observe(self, event: object) -> None:
+        if isinstance(event, Stage):
+            self.report(event)
+        self._stored_noise |= isinstance(event, StoredNoise)
+
+    def progress(self, task: str, done: int, total: int) -> None:
+        if time.monotonic() - self._last_progress > 0.1:
+            self._last_progress = time.monotonic()
+            self.report(reports.Progress())
+
+    def reserve_memory(self, n_bytes: int) -> None:
+        with self._reserving:
+            self.report(reports.Reserve(int(n_bytes)))
+            self._grants.get()
+
+    def stored_path(self, name: str) -> Path:
+        if not _PLAIN_NAME.fullmatch(name):
+            raise GpjcError(
+                f"on a server, a stored file has a plain name with no folder or space, not {name[:80]!r}"
+            )
+        folder = self._job.storage / "files"
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise GpjcError(f"the server has no usable --storage folder: {error.strerror}") from None
+        self._files.setdefault(folder / name, _changed(folder / name))
+        return folder / name
+
+    def noise_folder(self) -> Path:
+        return self._job.storage / "noise"
+
+    def has_stored(self) -> bool:
+        """Whether the scan left noise or a calibration for later ones, which is a result in itself."""
+        return self._stored_noise or any(_changed(path) != was for path, was in self._files.items())
+
+
+def _changed(path: Path) -> int | None:
+    return path.stat().st_mtime_ns if path.exists() else None
+
+
+class _Relay(logging.Handler):
+    def __init__(self, context: _WorkerContext) -> None:
+        super().__init__()
+        self._context = context
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._context.report(reports.Note(record.levelname.lower(), record.getMessage()))
+
+
+def work(control: Connection, data: socket.socket) -> None:
+    """Take a job from ``control`` and its MRD stream from ``data``, and report until it has ended."""
+    job: reports.Job = control.recv()
+    context = _WorkerContext(job, control)
+    route_logging(_Relay(context))
+    try:
+        _reconstruct(job, context, data)
+    except BaseException as error:
+        cause = "memory" if isinstance(error, MemoryError) else "crash"
+        if isinstance(error, GpjcError):
+            cause = "input"
+        else:
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            where = f"{type(error).__name__} in {place.name}, {Path(place.filename).name}:{place.lineno}"
+            context.report(reports.Note("error", where))
+        context.report(reports.Failure(cause, describe_failure(error)))
+    else:
+        context.report(reports.Success())
+
+
+def _choose_chain(job: reports.Job) -> Chain:
+    """The chain of the config and the parameters. These may name a chain in place of an unknown one."""
+    folders = job.config_folders
+    try:
+        if isinstance(job.config, ConfigName):
+            chain = load_chain(job.config.name, folders)
+        else:
+            chain = parse_chain(job.config.xml, folders)
+    except GpjcError:
+        chain = Chain(())
+        if not any(re.search(r'"(custom)?config"\s*:\s*"[^"]', text) for text in job.parameters):
+            raise
+    for text in job.parameters:
+        chain = apply_parameters(chain, text, folders)
+    if not chain.steps:
+        raise GpjcError("unknown chain: neither the config nor the parameters name one")
+    return chain
+
+
+def _reconstruct(job: reports.Job, context: _WorkerContext, data: socket.socket) -> None:
+    chain = _choose_chain(job)
+    n_items = n_images = 0
+
+    def items() -> Iterator[object]:
+        nonlocal n_items
+        for event in read_events(data.recv_into):
+            if not isinstance(event, Close):
+                n_items += 1
+                yield event
+
+    def interrupt() -> None:
+        with suppress(OSError):
+            data.shutdown(socket.SHUT_RD)
+
+    kept = []
+    for item in run_chain(chain, context, items(), _QUEUE_BYTES, interrupt):
+        if isinstance(item, Image):
+            n_images += 1
+            context.report(reports.Made(encode(item)))
+            if job.images_path:
+                kept.append(item)
+    if not n_images and not context.has_stored():
+        raise GpjcError("the chain made no image from this scan" if n_items else "the scan has no readouts")
+    if job.images_path and job.chain_path and kept:
+        try:
+            write_images(job.images_path, kept, job.header_xml)
+            job.chain_path.write_text(chain.to_xml(), encoding="utf-8")
+        except Exception as error:
+            context.report(reports.NotStored(describe_failure(error)))

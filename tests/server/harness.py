@@ -1,0 +1,200 @@
+"""A real ``gpjc serve`` process on loopback, and a plain client for it; for tests and benchmarks."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+import urllib.error
+import urllib.request
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import psutil
+from prometheus_client.parser import text_string_to_metric_families
+
+from gpjc_stream._mrd import protocol
+
+PATIENCE_S = 120
+ROOT = Path(__file__).resolve().parents[2]
+
+
+def eventually(probe, what="a condition"):
+    """The first true value that ``probe`` returns."""
+    deadline = time.monotonic() + PATIENCE_S
+    while not (value := probe()):
+        assert time.monotonic() < deadline, f"timed out waiting for {what}"
+        time.sleep(0.01)
+    return value
+
+
+def is_gone(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@dataclass
+class Answer:
+    """What a server sent, up to its CLOSE or the end of the stream."""
+
+    events: list = field(default_factory=list)
+
+    def of(self, kind):
+        return [event for event in self.events if isinstance(event, kind)]
+
+    @property
+    def images(self):
+        return self.of(protocol.Image)
+
+    @property
+    def closed(self):
+        return self.events[-1:] == [protocol.Close()]
+
+    @property
+    def warnings(self):
+        return [each.text for each in self.of(protocol.Text) if each.text.startswith("[gpjc] WARNING: ")]
+
+    @property
+    def error(self):
+        """The failure that a client was told of, or ""."""
+        return "".join(each.text for each in self.of(protocol.Text) if each.text.startswith("[gpjc] ERROR: "))
+
+
+class Peer:
+    """One connection, which reads only when asked to."""
+
+    def __init__(self, port, tls=None, source="127.0.0.1"):
+        self.socket = socket.create_connection(("127.0.0.1", port), PATIENCE_S, (source, 0))
+        if tls:
+            self.socket = tls.wrap_socket(self.socket, server_hostname="localhost")
+        self.events = protocol.read_events(self.socket.recv_into)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.socket.close()
+
+    def send(self, *messages):
+        """Send events, or raw bytes."""
+        for each in messages:
+            self.socket.sendall(each if isinstance(each, bytes) else protocol.encode(each))
+
+    def hang_up(self):
+        """Send no more, but go on listening."""
+        self.socket.shutdown(socket.SHUT_WR)
+
+    def answer(self):
+        answer = Answer()
+        with suppress(protocol.StreamCutError, ConnectionError):
+            answer.events.extend(self.events)
+        return answer
+
+
+def conversation(header_xml, items, config="default.xml", **settings):
+    """A client's messages for a scan, CLOSE included. ``config`` is a name or XML."""
+    config = protocol.ConfigText(config) if config.startswith("<") else protocol.ConfigName(config)
+    parameters = [protocol.Text(json.dumps({"parameters": settings}))] if settings else []
+    return [config, protocol.Header(header_xml), *parameters, *items, protocol.Close()]
+
+
+class Server:
+    """A running server. Its ports are ``port`` and, if asked for, ``worker_port``."""
+
+    def __init__(self, folder, flags, environment):
+        folder.mkdir(parents=True, exist_ok=True)
+        self.log_path = folder / f"server-{time.monotonic_ns()}.log"
+        command = [sys.executable, "-m", "gpjc_stream", "serve", "--port", "0", "--metrics-port", "0"]
+        environment = {**os.environ, "XDG_STATE_HOME": str(folder / "state"), **environment}
+        with self.log_path.open("wb") as log:
+            self.process = subprocess.Popen(
+                [*command, *map(str, flags)], stdout=log, stderr=log, env=environment, cwd=ROOT
+            )
+        self._log, self._log_bytes = [], 0
+
+    def log(self, event=None, **fields):
+        """The log's records so far, or those that match."""
+        with self.log_path.open("rb") as file:
+            file.seek(self._log_bytes)
+            lines = [line for line in file if line.endswith(b"\n")]
+        assert all(line.startswith(b"{") for line in lines), b"".join(lines).decode()
+        self._log += map(json.loads, lines)
+        self._log_bytes += sum(map(len, lines))
+        wanted = {"event": event, **fields} if event else fields
+        return [record for record in self._log if wanted.items() <= record.items()]
+
+    def await_log(self, event, count=1, **fields):
+        """The ``count``-th matching record, once it is there."""
+        return eventually(lambda: self.log(event, **fields)[count - 1 :], f"{event} in {self.log_path}")[0]
+
+    def connect(self, **options):
+        return Peer(self.port, **options)
+
+    def ask(self, messages, **options):
+        """Send everything, then read the answer."""
+        with self.connect(**options) as peer:
+            peer.send(*messages)
+            return peer.answer()
+
+    def get(self, path):
+        """The status and the text of an HTTP endpoint."""
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        try:
+            response = opener.open(f"http://127.0.0.1:{self.metrics_port}{path}", timeout=PATIENCE_S)
+        except urllib.error.HTTPError as error:
+            response = error
+        with response:
+            return response.status, response.read().decode()
+
+    def metric(self, name, **labels):
+        samples = (
+            each
+            for family in text_string_to_metric_families(self.get("/metrics")[1])
+            for each in family.samples
+        )
+        return sum(
+            each.value for each in samples if each.name == name and labels.items() <= each.labels.items()
+        )
+
+    def await_idle(self):
+        eventually(lambda: self.metric("gpjc_connections") == 0, "the connections to end")
+
+    def descendants(self):
+        return psutil.Process(self.process.pid).children(recursive=True)
+
+    def kill(self):
+        """``kill -9`` the accepting process alone."""
+        self.process.kill()
+        self.process.wait()
+
+    def stop(self):
+        """Stop at once, but in good order."""
+        for number in (signal.SIGTERM, signal.SIGINT):
+            self.process.send_signal(number)
+        try:
+            self.process.wait(PATIENCE_S)
+        finally:
+            self.kill()
+
+
+@contextmanager
+def running_server(folder, *flags, warm=False, environment=None):
+    """Start ``gpjc serve`` with more flags. Its log and state go to ``folder``.
+
+    It takes scans at once; with ``warm``, this also waits until its kernels are loaded.
+    """
+    server = Server(Path(folder), flags, environment or {})
+    try:
+        listening = server.await_log("listening")
+        server.port, server.metrics_port = listening["port"], listening["metrics_port"]
+        server.worker_port = listening.get("worker_port")
+        if warm:
+            server.await_log("ready")
+        yield server
+    finally:
+        server.stop()
