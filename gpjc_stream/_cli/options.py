@@ -74,6 +74,13 @@ def positive_number(text: str) -> float:
     raise argparse.ArgumentTypeError(f"expected a positive number, not {text!r}")
 
 
+def positive_integer(text: str) -> int:
+    """An argument type."""
+    if not (text.isdecimal() and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"expected a positive whole number, not {text!r}")
+    return int(text)
+
+
 def port_number(text: str) -> int:
     """An argument type."""
     if not (text.isdecimal() and int(text) <= 0xFFFF):

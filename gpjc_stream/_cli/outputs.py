@@ -10,21 +10,21 @@ from pathlib import Path
 
 from gpjc_stream._chain.context import log
 from gpjc_stream._errors import GpjcError
+from gpjc_stream._export import can_export, export_images
 from gpjc_stream._mrd.atomic import check_output
 from gpjc_stream._mrd.files import write_images
 from gpjc_stream._mrd.messages import Image
 from gpjc_stream._mrd.notices import describe_failure
 
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".mrd")
-_EXPORT_SUFFIXES = (".png", ".nii", ".nii.gz", ".dcm")
 
 
 def check_outputs(paths: Sequence[Path], overwrite: bool, scan: Path) -> None:
     """Refuse whatever would keep the images from being written."""
     for index, path in enumerate(paths):
-        if path.suffix and not path.name.lower().endswith(_HDF5_SUFFIXES + _EXPORT_SUFFIXES):
+        if path.suffix.lower() not in _HDF5_SUFFIXES and not can_export(path):
             raise GpjcError(
-                f"cannot tell the format of {path}: use .h5, {', '.join(_EXPORT_SUFFIXES)}, "
+                f"cannot tell the format of {path}: use .h5, .png, .nii, .nii.gz, .dcm, "
                 "or no suffix for a DICOM folder"
             )
         if path.exists() and scan.exists() and path.samefile(scan):
@@ -34,14 +34,12 @@ def check_outputs(paths: Sequence[Path], overwrite: bool, scan: Path) -> None:
         check_output(path, overwrite)
 
 
-def write_output(path: Path, images: Sequence[Image], header_xml: str, overwrite: bool) -> None:
-    """Write images in the format that the suffix names."""
+def write_output(path: Path, images: Sequence[Image], header_xml: str, overwrite: bool) -> list[Path]:
+    """Write images in the format that the suffix names, and return the files that this takes."""
     if path.suffix.lower() in _HDF5_SUFFIXES:
         write_images(path, images, header_xml, overwrite)
-    else:
-        from gpjc_stream._export import export_images
-
-        export_images(path, images, header_xml, overwrite=overwrite)
+        return [path]
+    return export_images(path, images, header_xml, overwrite)
 
 
 def save_images(
@@ -68,9 +66,9 @@ def save_images(
         if not images:
             raise GpjcError("the scan gave no image: it has no imaging readouts, or the chain makes none")
         for path in sorted(paths, key=lambda path: path.suffix.lower() not in _HDF5_SUFFIXES):
-            write_output(path, images, header_xml, overwrite)
+            files = write_output(path, images, header_xml, overwrite)
             written = True
-            log.info("wrote %s to %s", _count(images), path)
+            log.info("wrote %s to %s", _count(images), ", ".join(map(str, files)))
     except (Exception, KeyboardInterrupt) as error:
         if written or not images or (kept := _rescue(images, paths[0], header_xml)) is None:
             raise

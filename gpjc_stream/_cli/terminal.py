@@ -20,7 +20,8 @@ _bars: dict[str, Any] = {}
 class _TerminalHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         is_warning = record.levelno >= logging.WARNING
-        line = ("gpjc: warning: " if is_warning else "") + one_line(record.getMessage())
+        level = "error" if record.levelno >= logging.ERROR else "warning"
+        line = (f"gpjc: {level}: " if is_warning else "") + one_line(record.getMessage())
         with _lock, suppress(OSError):  # a reader that has gone must not cost the images
             for bar in _bars.values():
                 bar.clear()

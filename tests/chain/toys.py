@@ -9,6 +9,8 @@ from gpjc_stream._chain.gadget import Gadget, Property
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._mrd.messages import Image, Readout, ismrmrd
 
+AXIAL = {"read_dir": (1, 0, 0), "phase_dir": (0, 1, 0), "slice_dir": (0, 0, 1)}
+
 
 class Scale(Gadget):
     gain = Property(kinds.number(0), "1", "Multiplies the samples.")
@@ -27,7 +29,8 @@ class Show(Gadget):
         for index, item in enumerate(each for each in items if isinstance(each, Readout)):
             if index == self.fail_at:
                 raise GpjcError(f"readout {index} is bad")
-            yield Image(ismrmrd.ImageHeader(image_type=1), np.abs(item.data)[None, None] * self.gain)
+            head = ismrmrd.ImageHeader(image_type=1, field_of_view=(8, 3, 1), **AXIAL)
+            yield Image(head, np.abs(item.data)[None, None] * self.gain)
 
 
 def install(monkeypatch, module, *names):

@@ -1,0 +1,119 @@
+"""A study's output folder: which scan gets which file, and which files are already finished."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+import json
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from gpjc_stream._chain.chain import Chain
+from gpjc_stream._errors import GpjcError
+from gpjc_stream._mrd.atomic import atomic_output, check_output
+
+RECORD_NAME = "gpjc-batch.json"
+RECORD_VERSION = 1
+
+
+class Study:
+    """Scans and their outputs.
+
+    The folder's record says, for each output, from which scan and chain it is made. It is written before
+    the work, and outputs appear atomically, so however a run ends, the next one knows what is finished.
+
+    outputs: the output of each distinct scan, both as absolute paths.
+    """
+
+    def __init__(self, scans: Sequence[Path], folder: Path, suffix: str, chain: Chain) -> None:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise GpjcError(f"cannot make the folder {folder}: {error.strerror}") from None
+        self._folder = folder.resolve()
+        self._chain = hashlib.sha256(chain.to_xml().encode()).hexdigest()
+        self._entries = _load(self._folder / RECORD_NAME)
+        self.outputs = self._name_outputs(
+            list({scan.resolve(): scan.absolute() for scan in scans}.values()), suffix
+        )
+
+    def is_finished(self, scan: Path) -> bool:
+        """Whether the scan's output is there, and was made from the scan as it is now by the same chain."""
+        entry = self._entries.get(self.outputs[scan].name, {})
+        return entry.get("source") == self._source(scan) and _stamp(self.outputs[scan]) not in (
+            None,
+            entry.get("replaces"),
+        )
+
+    def claim(self, scan: Path, overwrite: bool) -> None:
+        """Enter a scan in the record, or raise GpjcError if its output cannot be written."""
+        output = self.outputs[scan]
+        if output.is_file() and not overwrite:
+            raise GpjcError(f"{output} exists but is not from this scan with this chain; pass --overwrite")
+        check_output(output, overwrite)
+        self._entries[output.name] = {"source": self._source(scan), "replaces": _stamp(output)}
+
+    def save(self) -> None:
+        """Write the record."""
+        with atomic_output(self._folder / RECORD_NAME, overwrite=True) as draft:
+            draft.write_text(json.dumps({"version": RECORD_VERSION, "outputs": self._entries}, indent=1))
+
+    def _source(self, scan: Path) -> dict[str, object]:
+        return {"scan": str(scan.resolve()), "stamp": _stamp(scan), "chain": self._chain}
+
+    def _name_outputs(self, scans: Sequence[Path], suffix: str) -> dict[Path, Path]:
+        """A scan keeps the name that an earlier run gave it. Names differ by more than letter case."""
+        earlier = {
+            each["source"]["scan"]: name for name, each in self._entries.items() if name.endswith(suffix)
+        }
+        inputs = {scan.resolve().name for scan in scans if scan.resolve().parent == self._folder}
+        taken = {name.casefold() for name in (*self._entries, *inputs)}
+        n_sharing = Counter(stem.casefold() for scan in scans for stem in _stems(scan))
+        outputs = {}
+        for scan in scans:
+            if (name := earlier.get(str(scan.resolve()))) is None:
+                telling = (stem for stem in _stems(scan) if n_sharing[stem.casefold()] == 1)
+                if scan.resolve().parent == self._folder:
+                    telling = (f"{stem}_images" for stem in telling)
+                numbered = (f"{scan.stem}_{number}" for number in itertools.count(1))
+                names = (stem + suffix for stem in itertools.chain(telling, numbered))
+                name = next(name for name in names if name.casefold() not in taken)
+                taken.add(name.casefold())
+            outputs[scan] = self._folder / name
+        return outputs
+
+
+def _stems(scan: Path) -> Iterator[str]:
+    """``scan``, ``visit_scan``, ``subject_visit_scan`` and so on."""
+    folders = [part for part in scan.parent.parts[1:] if part != ".."]
+    for depth in range(len(folders) + 1):
+        yield "_".join([*folders[len(folders) - depth :], scan.stem])
+
+
+def _stamp(path: Path) -> list[int] | None:
+    """Size and time of change; None for what is absent."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return [status.st_size, status.st_mtime_ns]
+
+
+def _load(path: Path) -> dict[str, Any]:
+    try:
+        record = json.loads(path.read_bytes())
+        if record["version"] != RECORD_VERSION:
+            raise GpjcError(f"{path} was written by a newer release")
+        entries: dict[str, Any] = record["outputs"]
+        if not all(
+            Path(name).name == name and isinstance(each["source"]["scan"], str)
+            for name, each in entries.items()
+        ):
+            raise ValueError
+    except FileNotFoundError:
+        return {}
+    except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        raise GpjcError(f"{path} is unreadable; remove it and pass --overwrite to start afresh") from None
+    return entries

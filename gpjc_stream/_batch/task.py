@@ -1,0 +1,83 @@
+"""What a worker does with one scan."""
+
+from __future__ import annotations
+
+import time
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+
+from gpjc_stream._chain.chain import Chain
+from gpjc_stream._chain.context import Context
+from gpjc_stream._chain.runner import run_chain
+from gpjc_stream._cli.outputs import save_images
+from gpjc_stream._mrd.files import open_scan
+from gpjc_stream._mrd.notices import describe_failure
+from gpjc_stream._server.memory import release_free_memory
+
+_QUEUE_BYTES = 32 << 20
+_PROCESS_BYTES = 400_000_000
+"""What a worker holds besides the scan's estimate: its libraries and the chain's queues."""
+
+
+@dataclass(frozen=True)
+class Task:
+    """A scan to reconstruct. All paths are absolute; those in properties start from ``working_folder``."""
+
+    scan: Path
+    output: Path
+    chain: Chain
+    working_folder: Path
+    overwrite: bool = False
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How an attempt ended. With ``needed_bytes``, it stopped early: that is more than it was given."""
+
+    failure: str | None = None
+    needed_bytes: int | None = None
+    warnings: tuple[str, ...] = ()
+    seconds: float = 0.0
+
+
+class _NeedsMoreMemory(BaseException):
+    """Not an Exception: a gadget must not handle it, and nothing is to be rescued."""
+
+    def __init__(self, n_bytes: int) -> None:
+        self.n_bytes = n_bytes
+
+
+class _WorkerContext(Context):
+    def __init__(self, header_xml: str, task: Task, allowance: int, warnings: list[str]) -> None:
+        super().__init__(header_xml)
+        self._task, self._allowance, self._warnings = task, allowance, warnings
+
+    def warn(self, message: str) -> None:
+        self._warnings.append(message)
+
+    def reserve_memory(self, n_bytes: int) -> None:
+        if n_bytes + _PROCESS_BYTES > self._allowance:
+            raise _NeedsMoreMemory(n_bytes + _PROCESS_BYTES)
+
+    def stored_path(self, name: str) -> Path:
+        return self._task.working_folder / name
+
+
+def reconstruct(task: Task, allowance: int) -> Outcome:
+    """Write the task's output, unless the chain's estimate of its memory exceeds ``allowance`` bytes."""
+    start = time.monotonic()
+    warnings: list[str] = []
+    failure = None
+    try:
+        with open_scan(task.scan, warn=warnings.append) as scan:
+            context = _WorkerContext(scan.header_xml, task, allowance, warnings)
+            with closing(run_chain(task.chain, context, scan, _QUEUE_BYTES)) as results:
+                save_images(results, [task.output], scan.header_xml, task.overwrite)
+    except _NeedsMoreMemory as shortage:
+        return Outcome(needed_bytes=shortage.n_bytes)
+    except Exception as error:
+        failure = describe_failure(error)
+    finally:
+        release_free_memory()
+    return Outcome(failure, None, tuple(warnings), time.monotonic() - start)
