@@ -63,6 +63,11 @@ class _Queue:
             self._changed.notify_all()
             return item
 
+    def wait(self, timeout_s: float) -> bool:
+        """Whether ``next`` would return at once, after waiting at most this long for that."""
+        with self._changed:
+            return self._changed.wait_for(lambda: bool(self._items) or self._closed, timeout_s)
+
     def end(self, complete: bool) -> None:
         """The writer has ended. The reader gets what is queued, and then the end or a cancellation."""
         with self._changed:

@@ -71,6 +71,20 @@ def test_a_result_comes_before_the_input_ends(run):
     assert list(results) == [True]
 
 
+def test_a_gadget_can_notice_a_pause_in_its_input(run):
+    noticed = threading.Event()
+
+    def source():
+        yield noticed.wait(PATIENCE_S)
+
+    def watch(items):
+        yield items.wait(0.01)
+        noticed.set()
+        yield from (items.wait(PATIENCE_S), next(items), items.wait(PATIENCE_S))
+
+    assert list(run(source(), watch)) == [False, True, True, True]
+
+
 def test_a_slow_gadget_holds_the_source_to_the_bound(run):
     made = []
 
