@@ -1,0 +1,61 @@
+"""The first stage: readouts in; calibrations, clean imaging lines and the ends of images out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from gpjc_stream._chain.gadget import Gadget, Property
+from gpjc_stream._chain.kinds import BOOLEAN, TEXT, auto_or, choice, integer, number
+from gpjc_stream._scan.interpreter import Interpreter
+from gpjc_stream._scan.layout import MAX_OVERSAMPLING
+from gpjc_stream._scan.settings import ACS_COUNTERS, LENGTHS, MATRIX, ScanSettings
+
+
+class CalibrationGadget(Gadget):
+    """Interprets the scan, and calibrates noise, coils and field on each block as it completes."""
+
+    period_samples = Property(
+        auto_or(number(2, 65535)),
+        "auto",
+        "ADC samples per modulation cycle. auto: the header's ModulationPeriodSamples, else estimated.",
+    )
+    modulation = Property(
+        choice("auto", "off"), "auto", "off declares the scan unmodulated: plain SENSE or compressed sensing."
+    )
+    acs_counter = Property(choice(*ACS_COUNTERS), "set", "The counter that tells the two ACS blocks apart.")
+    acs_standard = Property(integer(0, 65535), "0", "The counter's value in the ACS without modulation.")
+    acs_modulated = Property(integer(0, 65535), "1", "The counter's value in the modulated ACS.")
+    matrix = Property(
+        auto_or(MATRIX),
+        "auto",
+        "Replaces the header's encoded and recon matrix: read x phase [x partition], without oversampling.",
+    )
+    fov_mm = Property(
+        auto_or(LENGTHS), "auto", "Replaces the header's recon field of view: read x phase [x slice], in mm."
+    )
+    readout_oversampling = Property(
+        auto_or(number(1, MAX_OVERSAMPLING)), "auto", "Replaces the oversampling that the header implies."
+    )
+    early_images = Property(
+        BOOLEAN, "true", "Send each image once its lines are complete. false waits for the end of the scan."
+    )
+    save_calibration = Property(TEXT, "", "A file in which to save the calibration of every slice.")
+    load_calibration = Property(
+        TEXT, "", "A saved calibration to use in place of the ACS. Coils, geometry and timing must match."
+    )
+
+    def run(self, items: Iterator[object]) -> Iterator[object]:
+        settings = ScanSettings(
+            period=self.period_samples,
+            unmodulated=self.modulation == "off",
+            acs_counter=self.acs_counter,
+            acs_standard=self.acs_standard,
+            acs_modulated=self.acs_modulated,
+            matrix=self.matrix,
+            fov_mm=self.fov_mm,
+            oversampling=self.readout_oversampling,
+            early_images=self.early_images,
+            save_calibration=self.save_calibration,
+            load_calibration=self.load_calibration,
+        )
+        yield from Interpreter(self.context, settings).run(items)

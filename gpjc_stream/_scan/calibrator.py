@@ -1,0 +1,268 @@
+"""Runs one slice's calibration, each step as soon as its lines are there."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpjc_stream._chain.context import Context
+from gpjc_stream._errors import GpjcError
+from gpjc_stream._maths import calibrate
+from gpjc_stream._maths.calibration import Calibration, CoilMaps
+from gpjc_stream._maths.encoding import Complex, Encoding, Lines
+from gpjc_stream._scan.acs import Chosen, Moment, SliceAcs
+from gpjc_stream._scan.blocks import is_window, resample
+from gpjc_stream._scan.events import Fitted
+from gpjc_stream._scan.items import Placement
+from gpjc_stream._scan.layout import Layout, describe
+from gpjc_stream._scan.noise import Whitening
+from gpjc_stream._scan.profiles import lines_agree
+from gpjc_stream._scan.readouts import placement_of
+from gpjc_stream._scan.settings import ScanSettings
+
+
+class MissingAcsError(GpjcError):
+    """A slice lacks a block that its calibration needs."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A finished calibration, the layout and place for which it holds, and the doubts about it.
+
+    presumed_plain: whether the lack of a modulated ACS was taken to mean that there is no modulation.
+    """
+
+    calibration_id: int
+    calibration: Calibration
+    layout: Layout
+    placement: Placement
+    dwell_us: float
+    doubts: tuple[str, ...] = ()
+    presumed_plain: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class _Standard:
+    """The standard ACS and what is learnt from it alone."""
+
+    chosen: Chosen
+    whitener: Complex
+    coils: CoilMaps
+
+
+class Calibrator:
+    """Feed ``acs``, and call ``advance`` when it has news. name: the slice's, for messages."""
+
+    def __init__(
+        self, context: Context, settings: ScanSettings, whitening: Whitening, calibration_id: int, name: str
+    ) -> None:
+        self._context, self._settings, self._whitening = context, settings, whitening
+        self._id, self._name = calibration_id, name
+        self.acs = SliceAcs(settings)
+        self._standard: _Standard | None = None
+        self._modulated: Chosen | None = None
+        self._fit: calibrate.FieldFit | None = None
+        self._fitted_on: Encoding | None = None
+        self._doubts: list[str] = []
+
+    def advance(self, moment: Moment, imaging: Layout | None) -> Outcome | None:
+        """Do what has become possible. Once the scan is over, that is everything or an error."""
+        if moment is Moment.WHOLE and self.acs.in_acs:  # the ACS follows the imaging lines, and is under way
+            moment = Moment.ARRIVING
+        if moment is Moment.OVER:
+            self.acs.check_counters()
+        standard = self._standard or self._begin(moment, imaging)
+        if standard is None:
+            return None
+        if not self._settings.unmodulated and not self._find_field(standard, moment, imaging):
+            return None
+        if imaging is None and moment is not Moment.OVER:
+            return None
+
+        first = (self._modulated or standard.chosen).first
+        layout = imaging or first.layout
+        lines = self._conform(standard.chosen, layout)
+        calibration = calibrate.assemble(layout.encoding, standard.whitener, standard.coils, self._fit, lines)
+        if self._fit is not None:
+            self._context.observe(Fitted(self._id, self._fit))
+            self._doubts += self._fit.warnings
+        placement, dwell_us = placement_of(standard.chosen.first.head), first.head.sample_time_us
+        presumed = not (self._fit or self._settings.unmodulated or self.acs.labelled_modulated)
+        return Outcome(self._id, calibration, layout, placement, dwell_us, tuple(self._doubts), presumed)
+
+    def _begin(self, moment: Moment, imaging: Layout | None) -> _Standard | None:
+        chosen = self.acs.standard(moment)
+        if chosen is None:
+            if moment is Moment.OVER:
+                raise MissingAcsError(self._no_standard())
+            return None
+        if not chosen.lines.data.any():
+            raise GpjcError(f"the standard ACS of {self._name} is all zero")
+        encoding = chosen.first.layout.encoding
+        unproven = chosen.borrowed and not self._settings.unmodulated
+        if unproven and self._settings.period:
+            if moment is Moment.OVER:
+                raise MissingAcsError(self._no_standard("the scan announces a modulation period"))
+            return None
+        dwell_us = chosen.first.head.sample_time_us
+        if imaging is not None:  # the whitener is for the imaging lines' bandwidth
+            dwell_us = self.acs.centre.first.head.sample_time_us if self.acs.centre else dwell_us
+        whitener = self._whitening.whitener(chosen.lines, encoding, dwell_us)
+        if unproven and calibrate.looks_modulated(chosen.lines, whitener, encoding):
+            if moment is Moment.OVER:
+                raise MissingAcsError(self._no_standard("its imaging lines look modulated"))
+            return None
+        with self._context.stage("coil maps"):
+            self._standard = _Standard(
+                chosen, whitener, calibrate.estimate_coil_maps(chosen.lines, whitener, encoding)
+            )
+        return self._standard
+
+    def _find_field(self, standard: _Standard, moment: Moment, imaging: Layout | None) -> bool:
+        """Whether it is now known how the imaging lines are modulated, or that they are not."""
+        if standard.chosen.borrowed:
+            return True
+        if self.acs.is_pulseq():
+            return self._fit_projections(standard, moment, imaging)
+        self._modulated = self._modulated or self.acs.modulated(moment)
+        if self._modulated is not None:
+            layout = imaging or self._modulated.first.layout
+            if layout.encoding != self._fitted_on:
+                self._fit_blocks(standard, self._modulated, layout)
+            if self._fit is not None and self._fit.field is not None:
+                return True
+        elif self.acs.labelled_modulated is not None and moment is not Moment.OVER:
+            return False
+        if imaging is None:
+            return moment is Moment.OVER and (self._fit is not None or self._require_unannounced())
+        return self._judge_imaging(standard, moment, imaging)
+
+    def _fit_blocks(self, standard: _Standard, modulated: Chosen, layout: Layout) -> None:
+        if not modulated.lines.data.any():
+            raise GpjcError(f"the modulated ACS of {self._name} is all zero")
+        plain, waved = self._conform(standard.chosen, layout), self._conform(modulated, layout, True)
+        with self._context.stage("field"):
+            self._fit = calibrate.fit_field(
+                plain, waved, standard.whitener, layout.encoding, self._settings.period
+            )
+        self._fitted_on = layout.encoding
+
+    def _fit_projections(self, standard: _Standard, moment: Moment, imaging: Layout | None) -> bool:
+        if imaging is None and moment is not Moment.OVER:
+            return False
+        sets = self.acs.projections()
+        self._modulated = sets[1]
+        layout = imaging or sets[1].first.layout
+        y_plain, y_wave, z_plain, z_wave = (
+            self._conform(each, layout, label % 2 == 1) for label, each in enumerate(sets)
+        )
+        with self._context.stage("field"):
+            self._fit = calibrate.fit_field_from_projections(
+                y_plain, y_wave, z_plain, z_wave, standard.whitener, layout.encoding, self._settings.period
+            )
+        return True
+
+    def _judge_imaging(self, standard: _Standard, moment: Moment, imaging: Layout) -> bool:
+        """With no labelled block that shows a modulation, the imaging lines must speak for themselves."""
+        announced = bool(self._settings.period) and self._fit is None
+        centre = self.acs.imaging_centre(moment, standard.chosen.lines) if self._fit is None else None
+        if centre is None and moment is Moment.ARRIVING and (announced or not self.acs.just_passed_centre()):
+            return False
+        sample = self.acs.imaging_sample()
+        if sample is None:
+            return moment is Moment.OVER and self._require_unannounced()
+        agree = lines_agree(self._conform(standard.chosen, imaging), sample, standard.whitener)
+        if agree and not announced:
+            return True
+        suspect = not agree and calibrate.looks_modulated(sample, standard.whitener, imaging.encoding)
+        if centre is not None:
+            try:
+                self._fit_blocks(standard, centre, imaging)
+                return True
+            except GpjcError as error:
+                if moment is not Moment.OVER:  # a modulated ACS may still follow
+                    self.acs.distrust_centre()
+                    return False
+                if announced or suspect:
+                    raise MissingAcsError(f"{self._no_modulated()}, whose centre fails: {error}") from None
+        if moment is Moment.ARRIVING or (moment is Moment.WHOLE and (announced or suspect)):
+            return False
+        if suspect or (announced and not agree):
+            reason = "they look modulated" if suspect else "the scan announces a modulation period"
+            raise MissingAcsError(
+                f"{self._no_modulated()}, which have no fully sampled centre, yet {reason} "
+                "(if they are not modulated, set modulation=off)"
+            )
+        self._doubts.append(
+            f"{self._name} has no modulated ACS and is taken to be unmodulated, although "
+            + ("a modulation period is announced" if agree else "its imaging lines differ from its ACS")
+            + " (set modulation=off to confirm this)"
+        )
+        return True
+
+    def _require_unannounced(self) -> bool:
+        if self._settings.period and self._fit is None:
+            raise MissingAcsError(f"{self._no_modulated()} near the centre of k-space")
+        return True
+
+    def _conform(self, chosen: Chosen, layout: Layout, modulated: bool = False) -> Lines:
+        """The lines as if they had been acquired with the readout of ``layout``."""
+        own = chosen.first.layout
+        ours, theirs = own.frame.encoded_fov_mm, layout.frame.encoded_fov_mm
+        first_axis = 0 if layout.encoding.matrix[0] > 1 else 1
+        if not np.allclose(ours[first_axis:], theirs[first_axis:], rtol=0.005):
+            raise GpjcError(
+                f"the ACS has a field of view of {describe(ours)} mm and the imaging lines of "
+                f"{describe(theirs)} mm; they must agree (if the header is wrong, set matrix and fov_mm)"
+            )
+        source, target = own.encoding, layout.encoding
+        if replace(source, matrix=target.matrix) == target:
+            return chosen.lines
+        if modulated:
+            shapes = [
+                f"{each.n_samples} samples at {each.oversampling:g}x with the echo at {each.center_sample:g}"
+                for each in (source, target)
+            ]
+            if not is_window(source, target):
+                raise GpjcError(
+                    f"the modulated ACS has {shapes[0]} and the imaging lines {shapes[1]}; "
+                    "both need the same readout"
+                )
+            self._doubts.append(
+                f"the modulated ACS has {shapes[0]} and the imaging lines {shapes[1]}; "
+                "the modulation is taken to be timed alike about the echo"
+            )
+        return resample(chosen.lines, source, target)
+
+    def _label(self, value: int) -> str:
+        return f"ACQ_IS_PARALLEL_CALIBRATION with {self._settings.acs_counter} {value}"
+
+    def _no_standard(self, yet: str = "") -> str:
+        if self.acs.is_pulseq():
+            return f"the Pulseq calibration of {self._name} lacks its standard ACS, a full block in set 4"
+        wanted = self._label(self._settings.acs_standard)
+        if yet:
+            return (
+                f"{self._name} has no standard ACS ({wanted}, apart from the imaging lines), yet {yet} "
+                "(if it is not modulated, set modulation=off)"
+            )
+        if block := self.acs.blocks.get(self._settings.acs_standard):
+            return f"the standard ACS of {self._name} is incomplete: {len(block)} lines, no full centre"
+        if self.acs.blocks:
+            found = ", ".join(map(str, sorted(self.acs.blocks)[:8]))
+            return (
+                f"{self._name} has no standard ACS ({wanted}); its ACS lines have "
+                f"{self._settings.acs_counter} {found} (see acs_counter and acs_standard)"
+            )
+        return (
+            f"{self._name} has no ACS: no readouts are flagged ACQ_IS_PARALLEL_CALIBRATION, and the imaging "
+            "lines have no fully sampled centre (load_calibration can supply a saved calibration)"
+        )
+
+    def _no_modulated(self) -> str:
+        state = "no" if self.acs.labelled_modulated is None else "no usable"
+        return (
+            f"{self._name} has {state} modulated ACS ({self._label(self._settings.acs_modulated)}; see "
+            "acs_counter and acs_modulated), only imaging lines"
+        )

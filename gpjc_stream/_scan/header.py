@@ -1,0 +1,125 @@
+"""The few facts that reconstruction needs from an MRD header. Everything else in it is ignored."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from xml.etree.ElementTree import Element
+
+from gpjc_stream._errors import GpjcError
+from gpjc_stream._mrd.xml import parse_xml
+
+PERIOD_PARAMETER = "ModulationPeriodSamples"
+STEPS = ("kspace_encoding_step_2", "kspace_encoding_step_1")
+
+
+@dataclass(frozen=True)
+class Box:
+    """A matrix and its field of view, as ``(z, y, x)``. What the header leaves out is 0."""
+
+    matrix: tuple[int, ...]
+    fov_mm: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Limit:
+    """The announced range of a counter, with inclusive ends."""
+
+    minimum: int
+    maximum: int
+    center: int | None
+
+
+@dataclass(frozen=True)
+class Space:
+    """One encoding of the header, as written. acceleration: the product over y and z, if announced."""
+
+    encoded: Box
+    recon: Box
+    limits: dict[str, Limit]
+    trajectory: str
+    acceleration: int | None
+
+    def count(self, counter: str) -> int:
+        """How many values of a counter such as ``slice`` are announced; 1 if none are."""
+        limit = self.limits.get(counter)
+        return max(1, limit.maximum - limit.minimum + 1) if limit else 1
+
+
+@dataclass(frozen=True)
+class Header:
+    """period: ADC samples per modulation cycle, if announced."""
+
+    spaces: tuple[Space, ...]
+    period: float | None
+    coil_labels: tuple[str, ...]
+
+
+def read_header(xml: str, with_period: bool = True) -> Header:
+    """Parse a header. Without ``with_period`` its period is not read, so a faulty one does no harm."""
+    root = parse_xml(xml, "the header")
+    if root.tag != "ismrmrdHeader":
+        raise GpjcError(f"the header is not an MRD header: its root element is {root.tag[:40]!r}")
+    labels = root.iterfind("acquisitionSystemInformation/coilLabel")
+    return Header(
+        tuple(_space(encoding) for encoding in root.iterfind("encoding")),
+        _period(root) if with_period else None,
+        tuple(label.findtext("coilName", "").strip() for label in labels),
+    )
+
+
+def _number(parent: Element, path: str) -> float | None:
+    text = parent.findtext(path, "").strip()
+    if not text:
+        return None
+    try:
+        if math.isfinite(value := float(text)) and abs(value) < 1e12:
+            return value
+    except ValueError:
+        pass
+    raise GpjcError(f"the header's {parent.tag}/{path} is {text[:40]!r}, which is not a usable number")
+
+
+def _whole(parent: Element, path: str) -> int | None:
+    value = _number(parent, path)
+    if value is not None and abs(value - round(value)) > 0.01:  # some converters write 35.9996
+        raise GpjcError(f"the header's {parent.tag}/{path} is {value:g}, which is not a whole number")
+    return None if value is None else round(value)
+
+
+def _box(encoding: Element, name: str) -> Box:
+    return Box(
+        tuple(_whole(encoding, f"{name}/matrixSize/{axis}") or 0 for axis in "zyx"),
+        tuple(_number(encoding, f"{name}/fieldOfView_mm/{axis}") or 0.0 for axis in "zyx"),
+    )
+
+
+def _space(encoding: Element) -> Space:
+    limits = {}
+    for name in (*STEPS, "average", "slice", "contrast", "phase", "repetition", "set"):
+        element = encoding.find(f"encodingLimits/{name}")
+        if element is not None and (maximum := _whole(element, "maximum")) is not None:
+            limits[name] = Limit(_whole(element, "minimum") or 0, maximum, _whole(element, "center"))
+    factors = [_whole(encoding, f"parallelImaging/accelerationFactor/{step}") for step in STEPS]
+    return Space(
+        _box(encoding, "encodedSpace"),
+        _box(encoding, "reconSpace"),
+        limits,
+        encoding.findtext("trajectory", "").strip().lower() or "cartesian",
+        math.prod(max(1, factor or 1) for factor in factors) if any(factors) else None,
+    )
+
+
+def _period(root: Element) -> float | None:
+    periods = {
+        _number(parameter, "value")
+        for parameter in root.iterfind("userParameters/*")
+        if parameter.findtext("name", "").strip().lower() == PERIOD_PARAMETER.lower()
+    }
+    announced = sorted(period for period in periods if period)
+    if len(announced) > 1 or (announced and announced[0] < 2):
+        raise GpjcError(
+            f"the header's {PERIOD_PARAMETER} is {' and '.join(f'{each:g}' for each in announced[:2])}, "
+            "but a period is one number of at least 2 samples; set period_samples"
+        )
+    return announced[0] if announced else None

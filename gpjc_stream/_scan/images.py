@@ -1,0 +1,66 @@
+"""Reconstructed arrays as MRD images, with their geometry, counters and meta attributes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpjc_stream._chain.gadget import Kind
+from gpjc_stream._mrd.messages import Image, ismrmrd
+from gpjc_stream._scan.items import ImageComplete
+
+SERIES = {"magnitude": 1, "phase": 2, "complex": 3, "g-factor": 4}
+_IMAGE_TYPES = {"phase": ismrmrd.IMTYPE_PHASE, "complex": ismrmrd.IMTYPE_COMPLEX}
+_OUTPUTS = ("magnitude", "phase", "complex")
+
+
+def _parse_outputs(text: str) -> tuple[str, ...]:
+    words = set(text.lower().replace(",", " ").replace("+", " ").split())
+    if not words or not words.issubset(_OUTPUTS):
+        raise ValueError(text)
+    return tuple(word for word in _OUTPUTS if word in words)
+
+
+OUTPUTS = Kind("magnitude | phase | complex, or several with commas", _parse_outputs)
+
+
+def make_image(
+    kind: str, values: NDArray[Any], end: ImageComplete, index: int, factor: float, doubts: Sequence[str]
+) -> Image:
+    """One of the SERIES, from ``(z, y, x)`` complex values or g-factors. factor: the compression's."""
+    if kind == "complex":
+        data: NDArray[Any] = values.astype(np.complex64, copy=False)
+    else:
+        data = (np.angle(values) if kind == "phase" else np.abs(values)).astype(np.float32, copy=False)
+    head = ismrmrd.ImageHeader()
+    head.version, head.channels = 1, 1
+    head.data_type = ismrmrd.DATATYPE_CXFLOAT if kind == "complex" else ismrmrd.DATATYPE_FLOAT
+    head.image_type = _IMAGE_TYPES.get(kind, ismrmrd.IMTYPE_MAGNITUDE)
+    head.image_series_index, head.image_index = SERIES[kind], (index - 1) % 65535 + 1
+    head.matrix_size[:] = data.shape[::-1]
+    head.field_of_view[:] = end.frame.fov_mm[::-1]
+    for name, value in {**vars(end.key), **vars(end.placement)}.items():
+        if isinstance(value, tuple):
+            getattr(head, name)[:] = value
+        else:
+            setattr(head, name, value)
+
+    is_map = kind == "g-factor"
+    history = ["GPJC", kind.upper()]
+    meta = {
+        "DataRole": ["Image", "Quantitative"] if is_map else ["Image"],
+        "GADGETRON_DataRole": ["Gfactor" if is_map else "Image"],
+        "ImageProcessingHistory": history,
+        "GADGETRON_ImageProcessingHistory": list(history),
+        "GADGETRON_ImageNumber": [str(index)],
+        "CompressionFactor": [f"{factor:.4g}"],
+        "SeriesDescriptionAdditional": [f"GPJC {kind}"],
+        "ImageRowDir": [f"{value:.9g}" for value in end.placement.read_dir],
+        "ImageColumnDir": [f"{value:.9g}" for value in end.placement.phase_dir],
+    }
+    if comments := [kind] * is_map + [f"WARNING: {doubt}" for doubt in doubts]:
+        meta["ImageComments"] = comments
+    return Image(head, data[None], meta)

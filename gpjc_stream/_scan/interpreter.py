@@ -1,0 +1,256 @@
+"""Turns a header and its readouts into calibrations, clean lines and the ends of images."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+
+from gpjc_stream._chain.context import Context
+from gpjc_stream._errors import GpjcError
+from gpjc_stream._mrd.atomic import check_output
+from gpjc_stream._mrd.messages import Readout
+from gpjc_stream._scan.acs import Moment
+from gpjc_stream._scan.calibrator import Calibrator
+from gpjc_stream._scan.completion import Completion, OpenImage
+from gpjc_stream._scan.coverage import sizes_of
+from gpjc_stream._scan.header import read_header
+from gpjc_stream._scan.items import ImageKey, Retired, ScanSize
+from gpjc_stream._scan.noise import Whitening
+from gpjc_stream._scan.readouts import Acquired, Noise, ReadoutSorter, Role, placement_of
+from gpjc_stream._scan.saved import SavedCalibrations, save_calibrations
+from gpjc_stream._scan.settings import ScanSettings
+from gpjc_stream._scan.slices import SliceRun, has_moved
+
+_END = object()
+_GROWTH = 1.25
+"""The scan's size is announced this far ahead of what it holds."""
+
+
+class Interpreter:
+    """One scan. A slice or an image that fails does not stop the others: its error is raised at the end."""
+
+    def __init__(self, context: Context, settings: ScanSettings) -> None:
+        if settings.acs_standard == settings.acs_modulated:
+            raise GpjcError("acs_standard and acs_modulated must differ")
+        self._header = read_header(context.header_xml, settings.period is None and not settings.unmodulated)
+        self._settings = settings = replace(settings, period=settings.period or self._header.period)
+        self._context = context
+        self._saved = None
+        if name := settings.load_calibration:
+            self._saved = SavedCalibrations(context.stored_path(name), name, self._header, settings)
+        if settings.save_calibration:
+            check_output(context.stored_path(settings.save_calibration), overwrite=True)
+        self._sorter = ReadoutSorter(self._header, settings, self._warn)
+        self._whitening, self._completion = Whitening(context), Completion()
+        self._runs: list[SliceRun] = []
+        self._current: dict[int, SliceRun] = {}
+        self._repetition: dict[int, int] = {}
+        self._run_of: dict[ImageKey, SliceRun] = {}
+        self._ids = itertools.count()
+        self._live_ids: set[int] = set()
+        self._unplaced: list[Acquired] = []
+        self._imaging_label: int | None = None
+        self._size: ScanSize | None = None
+        self._n_readouts = 0
+        self._warned: set[str] = set()
+        self._errors: list[GpjcError] = []
+
+    def run(self, items: Iterator[object]) -> Iterator[object]:
+        """Consume readouts, and pass on everything else."""
+        completion, wait = self._completion, getattr(items, "wait", None)
+        while True:
+            patience = completion.patience() if self._settings.early_images else None
+            start = time.monotonic()
+            paused = patience is not None and wait is not None and not wait(patience)
+            item = None if paused else next(items, _END)
+            if item is _END:
+                break
+            if patience is not None:
+                completion.waited_s += max(time.monotonic() - start, patience + 1e-6 if paused else 0)
+            if isinstance(item, Readout):
+                yield from self._take(item)
+            elif not paused:
+                yield item
+            if patience is not None and (whole := completion.settled()):
+                yield from self._close(whole, Moment.WHOLE)
+        yield from self._finish()
+
+    def _take(self, readout: Readout) -> Iterator[object]:
+        line = self._sorter.sort(readout)
+        if line is None:
+            return
+        if isinstance(line, Noise):
+            self._whitening.add(line)
+            return
+        if line.role is Role.BOTH and line.label == self._settings.acs_modulated:
+            if (
+                self._imaging_label is None
+            ):  # only a plain imaging line shows whether the label names an image
+                self._unplaced.append(line)
+                return
+            if line.key not in self._run_of:
+                self._relabel(line, self._imaging_label)
+        elif line.role is Role.ACS:
+            self._relabel(line, 0)
+        elif line.role is Role.IMAGING:
+            self._imaging_label = line.label
+            if self._unplaced:
+                yield from self._place_held()
+        yield from self._route(line)
+
+    def _relabel(self, line: Acquired, value: int) -> None:
+        """Keep the counter that tells ACS blocks apart from also telling images apart."""
+        name = self._settings.acs_counter
+        if getattr(line.key, name, value) != value:
+            line.key = replace(line.key, **{name: value})
+
+    def _place_held(self) -> Iterator[object]:
+        held, self._unplaced = self._unplaced, []
+        for line in held:
+            if self._imaging_label is not None:
+                self._relabel(line, self._imaging_label)
+            yield from self._route(line)
+
+    def _route(self, line: Acquired) -> Iterator[object]:
+        self._n_readouts += 1
+        if self._n_readouts % 256 == 1:
+            yield from self._announce_size(line)
+        if line.role is Role.ACS:
+            if self._saved is not None:
+                return
+            run = self._run_for(line)
+            if run.outcome and run.outcome.presumed_plain and line.label == self._settings.acs_modulated:
+                self._warn(
+                    f"a modulated ACS came after slice {line.key.slice} had been taken to be unmodulated; "
+                    "if it is modulated, its images are wrong (set period_samples)"
+                )
+        elif (known := self._run_of.get(line.key)) is not None:
+            run = known
+            self._completion.add(line)
+        elif line.key in self._completion.closed:
+            self._warn(
+                f"more lines of {line.key} came after its image had been sent, and are not in it; "
+                "the header announces no such averages or lines (set early_images=false)"
+            )
+            return
+        else:
+            run = self._run_of[line.key] = self._run_for(line)
+            run.n_open += 1
+            self._completion.add(line)
+            if self._saved is not None and run.outcome is None:
+                yield from run.adopt(self._saved.outcome_for(line, next(self._ids)))
+        pending = run.outcome is None
+        yield from run.add(line, self._sorter.imaging)
+        if pending and (run.outcome or run.error):
+            yield from self._pass_on([run])
+
+    def _run_for(self, line: Acquired) -> SliceRun:
+        """The slice's run. A later repetition begins another if it brings its own ACS or has moved."""
+        index = line.key.slice
+        run, later = self._current.get(index), line.key.repetition > self._repetition.get(index, -1)
+        if later:
+            self._repetition[index] = line.key.repetition
+        if run is not None:
+            if not later or run.outcome is None or self._saved is not None:
+                return run
+            if line.role is not Role.ACS and not has_moved(placement_of(line.head), run.outcome.placement):
+                return run
+        calibrator = None
+        if self._saved is None:
+            name = f"slice {index}" if self._has_many_slices() or index else "the scan"
+            calibrator = Calibrator(self._context, self._settings, self._whitening, next(self._ids), name)
+        self._current[index] = SliceRun(calibrator, run.outcome if run else None)
+        self._runs.append(self._current[index])
+        return self._current[index]
+
+    def _has_many_slices(self) -> bool:
+        return len(self._current) > 1 or any(space.count("slice") > 1 for space in self._header.spaces)
+
+    def _announce_size(self, line: Acquired) -> Iterator[object]:
+        layout = self._sorter.imaging or line.layout
+        space, n_slices = layout.space, max(len(self._current), layout.space.count("slice"))
+        n_images = n_slices * space.count("contrast") * space.count("set") * space.count("phase")
+        per_image = math.prod(sizes_of(layout.k_range)) // (space.acceleration or 4)
+        n_lines = sum(len(image.counts) for image in self._completion.open.values())
+        raw_bytes = sum(run.waiting_bytes for run in self._runs)
+        old = self._size
+        if old is None or n_slices > old.n_slices or n_lines > old.n_lines or raw_bytes > old.raw_bytes:
+            n_z, n_y, _ = layout.encoding.matrix
+            acs_bytes = 3 * min(n_z, 32) * min(n_y, 32) * line.data.nbytes * n_slices
+            self._size = ScanSize(
+                layout.encoding,
+                self._sorter.n_coils,
+                self._settings.period,
+                n_slices,
+                max(per_image * n_images, round(n_lines * _GROWTH), old.n_lines if old else 0),
+                max(acs_bytes, round(raw_bytes * _GROWTH), old.raw_bytes if old else 0),
+            )
+            yield self._size
+
+    def _close(self, images: list[OpenImage], moment: Moment) -> Iterator[object]:
+        runs = []
+        for image in images:
+            runs.append(run := self._run_of.pop(image.key))
+            try:
+                run.finish(image, self._completion.close(image))
+            except GpjcError as error:
+                self._fail(error)
+        runs = list(dict.fromkeys(runs if moment is Moment.WHOLE else [*runs, *self._runs]))
+        for run in runs:
+            if run.has_whole_images or self._settings.save_calibration:
+                yield from run.advance(moment, self._sorter.imaging)
+        yield from self._pass_on(runs)
+
+    def _pass_on(self, runs: list[SliceRun]) -> Iterator[object]:
+        """Yield the runs' finished images in order, and retire the calibrations that nothing needs."""
+        for run in runs:
+            if run.error is not None and run.error not in self._errors:
+                self._fail(run.error)
+        yield from sorted((item for run in runs for item in run.completed()), key=lambda item: item.key)
+        self._live_ids |= {run.outcome.calibration_id for run in runs if run.outcome}
+        current = set(self._current.values())
+        self._runs = [run for run in self._runs if run.n_open or run in current]
+        needed = {each.calibration_id for run in self._runs for each in (run.outcome, run.fallback) if each}
+        yield from map(Retired, sorted(self._live_ids - needed))
+        self._live_ids &= needed
+
+    def _fail(self, error: GpjcError) -> None:
+        if len(self._current) == 1 and not self._has_many_slices() and self._runs[-1].error is error:
+            raise self._errors[0] if self._errors else error
+        self._errors.append(error)
+
+    def _finish(self) -> Iterator[object]:
+        yield from self._place_held()
+        save_name = self._settings.save_calibration
+        if not self._current and not self._n_readouts:
+            if not self._whitening.n_readouts:
+                kind = "only navigator, dummy or other service" if self._sorter.n_readouts else "no"
+                raise GpjcError(f"the scan has {kind} readouts")
+            self._whitening.store()
+            return
+        if self._sorter.imaging is None and not (save_name and self._current):
+            raise GpjcError("the scan has no imaging lines, only calibration readouts")
+
+        completion = self._completion
+        yield from self._close(sorted(completion.open.values(), key=lambda image: image.key), Moment.OVER)
+        if self._sorter.imaging and (absent := completion.absent(self._sorter.imaging.space)):
+            self._warn(absent)
+        outcomes = {
+            index: each for index, run in self._current.items() if (each := run.outcome or run.fallback)
+        }
+        if save_name and outcomes:
+            path = self._context.stored_path(save_name)
+            if path.exists():
+                self._warn(f"the saved calibration {save_name[-80:]!r} is replaced")
+            save_calibrations(path, outcomes, self._header)
+        if self._errors:
+            more = f" (and {len(self._errors) - 1} more such errors)" if len(self._errors) > 1 else ""
+            raise GpjcError(f"{self._errors[0]}{more}")
+
+    def _warn(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            self._context.warn(message)
