@@ -45,7 +45,10 @@ def default_noise_folder() -> Path:
 
 
 def store_noise(context: Context, covariance: Complex, dwell_us: float) -> None:
-    """Keep this scan's noise under its measurement id, in place of any earlier one; warn if it cannot be."""
+    """Keep this scan's noise under its measurement id, in place of any earlier one.
+
+    The context observes a StoredNoise if that succeeds, and is warned if not.
+    """
     header = parse_xml(context.header_xml, "the header")
     measurement_id = header.findtext("measurementInformation/measurementID", "").strip()
     record = {
@@ -67,6 +70,7 @@ def store_noise(context: Context, covariance: Complex, dwell_us: float) -> None:
     except (GpjcError, OSError) as reason:
         context.warn(f"the noise scan is not stored: {describe_failure(reason)}")
         return
+    context.observe(StoredNoise(covariance, dwell_us))
     with suppress(FileNotFoundError):  # another scan is tidying up as well
         for old in sorted(folder.glob("*" + _SUFFIX), key=os.path.getmtime)[:-MAX_STORED]:
             old.unlink()

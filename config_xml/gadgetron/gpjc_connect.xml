@@ -1,0 +1,26 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<configuration>
+  <!-- For Gadgetron: hands the scan to a running gpjc server. -->
+  <version>2</version>
+  <readers>
+    <reader><dll>gadgetron_core_readers</dll><classname>AcquisitionReader</classname></reader>
+    <reader><dll>gadgetron_core_readers</dll><classname>WaveformReader</classname></reader>
+    <reader><dll>gadgetron_core_readers</dll><classname>TextReader</classname></reader>
+  </readers>
+  <writers>
+    <writer><dll>gadgetron_core_writers</dll><classname>ImageWriter</classname></writer>
+  </writers>
+  <stream>
+    <external>
+      <connect address="127.0.0.1" port="9020"/>
+      <writers>
+        <writer><dll>gadgetron_core_writers</dll><classname>AcquisitionWriter</classname></writer>
+        <writer><dll>gadgetron_core_writers</dll><classname>WaveformWriter</classname></writer>
+        <writer><dll>gadgetron_core_writers</dll><classname>TextWriter</classname></writer>
+      </writers>
+      <configuration>
+        <property name="chain" value="default.xml"/>
+      </configuration>
+    </external>
+  </stream>
+</configuration>

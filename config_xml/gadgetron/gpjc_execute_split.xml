@@ -1,0 +1,38 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<configuration>
+  <!-- For Gadgetron: starts a Python module for each of the three gadgets. -->
+  <version>2</version>
+  <readers>
+    <reader><dll>gadgetron_core_readers</dll><classname>AcquisitionReader</classname></reader>
+    <reader><dll>gadgetron_core_readers</dll><classname>WaveformReader</classname></reader>
+    <reader><dll>gadgetron_core_readers</dll><classname>TextReader</classname></reader>
+  </readers>
+  <writers>
+    <writer><dll>gadgetron_core_writers</dll><classname>ImageWriter</classname></writer>
+  </writers>
+  <stream>
+    <external>
+      <execute type="python" name="gadgets.gadgetron" target="calibrate"/>
+      <writers>
+        <writer><dll>gadgetron_core_writers</dll><classname>AcquisitionWriter</classname></writer>
+        <writer><dll>gadgetron_core_writers</dll><classname>WaveformWriter</classname></writer>
+        <writer><dll>gadgetron_core_writers</dll><classname>TextWriter</classname></writer>
+      </writers>
+      <configuration>
+        <property name="chain" value="default.xml"/>
+      </configuration>
+    </external>
+    <external>
+      <execute type="python" name="gadgets.gadgetron" target="compress"/>
+      <configuration>
+        <property name="chain" value="default.xml"/>
+      </configuration>
+    </external>
+    <external>
+      <execute type="python" name="gadgets.gadgetron" target="reconstruct"/>
+      <configuration>
+        <property name="chain" value="default.xml"/>
+      </configuration>
+    </external>
+  </stream>
+</configuration>
