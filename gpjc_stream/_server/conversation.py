@@ -7,6 +7,7 @@ import time
 from gpjc_stream._chain.config import is_from_gadgetron
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._mrd import protocol
+from gpjc_stream._mrd.limits import MAX_TEXT_BYTES, check_size
 from gpjc_stream._mrd.notices import describe_failure, one_line
 from gpjc_stream._mrd.protocol import Decoder, Event, StreamCutError, encode
 from gpjc_stream._mrd.xml import meta_from_xml
@@ -67,10 +68,12 @@ class Conversation:
     def _receive(self) -> None:
         decoder, services = Decoder(), self._services
         idle_timeout = services.settings.idle_timeout
+        largest_message = max(services.ledger.budget // 8, MAX_TEXT_BYTES)
         last_bytes = connected = time.monotonic()
         while not services.stopping.is_set():
+            check_size("a message", len(space := decoder.space()), largest_message)
             try:
-                n_bytes = self._link.receive_into(decoder.space(), _TICK_S)
+                n_bytes = self._link.receive_into(space, _TICK_S)
             except TimeoutError:
                 silence = time.monotonic() - last_bytes
                 if silence > idle_timeout:

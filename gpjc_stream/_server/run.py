@@ -183,11 +183,13 @@ class Run:
 
     def _watch(self, worker: Worker, process: psutil.Process, inherited: int) -> None:
         ledger, patience = self._services.ledger, self._services.settings.stall_timeout
-        last_busy, busy_cpu_s = time.monotonic(), 0.0
+        last_busy = now = time.monotonic()
+        busy_cpu_s = 0.0
         while not self._is_over(_TICK_S):
             self._admit(worker)
-            now, used = time.monotonic(), _private_bytes(process) - inherited
-            if not self._has_work or self._delivering or self._wanted is not None:
+            before, now, used = now, time.monotonic(), _private_bytes(process) - inherited
+            was_paused = now - before > patience / 2  # the whole server, as by "docker pause"
+            if not self._has_work or self._delivering or self._wanted is not None or was_paused:
                 self._last_sign = now
             with suppress(psutil.Error):
                 if (cpu_s := sum(process.cpu_times()[:4])) > busy_cpu_s + 0.01 * patience:

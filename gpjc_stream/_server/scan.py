@@ -65,7 +65,7 @@ class Scan:
         self._run: Run | None = None
         self._backlog = Backlog(services.ledger)
         self._lock = threading.RLock()
-        self._spooling = self._has_data = self._concluded = self._seems_whole = False
+        self._spooling = self._has_data = self._concluded = self._seems_whole = self._is_cut = False
         self._n_warnings = 0
         self._begun = self._last_readout = time.monotonic()
         self._last_image: float | None = None
@@ -122,7 +122,7 @@ class Scan:
             entry.chain_path if entry else None,
         )
         descriptor = entry.descriptor if entry else -1
-        self._run = Run(self._services, job, self._backlog, descriptor, self._take_report, self._conclude)
+        self._run = Run(self._services, job, self._backlog, descriptor, self._take_report, self._take_end)
 
     def add(self, event: Readout | Waveform | Image | Close) -> None:
         """Spool a message and pass it on. Blocks only when it is not spooled and the buffers are full."""
@@ -148,6 +148,7 @@ class Scan:
     def cut(self, failure: Failure) -> None:
         """The client has gone before its CLOSE. If the last readout ends a measurement, images are stored."""
         if self._seems_whole and self._spooling:
+            self._is_cut = True
             self._conclude(failure)
             self._backlog.put(encode_parts(Close()), wait=False)
             self._backlog.close()
@@ -213,6 +214,13 @@ class Scan:
                 self._log("estimate", bytes=report.n_bytes)
             case psutil.Process():
                 self._log("worker", pid=report.pid)
+
+    def _take_end(self, failure: Failure | None) -> None:
+        if self._is_cut and failure:
+            self._log("not_recovered", "error", message=failure.message)
+        elif self._is_cut:
+            self._log("recovered", images=self.record.images)
+        self._conclude(failure)
 
     def _conclude(self, failure: Failure | None) -> None:
         with self._lock:

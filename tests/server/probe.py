@@ -10,6 +10,7 @@ import numpy as np
 from gpjc_stream._chain.gadget import Gadget, Property
 from gpjc_stream._chain.kinds import TEXT, number
 from gpjc_stream._errors import GpjcError
+from gpjc_stream._mrd.files import open_scan
 from gpjc_stream._mrd.messages import Image, Readout, flag_bits, ismrmrd
 from tests.server.harness import ROOT, conversation, running_server
 
@@ -113,3 +114,9 @@ def probe_server(folder, *flags, **options):
 
 def scan(sent, config="probe", header=HEADER, **settings):
     return conversation(header, sent, config, **settings)
+
+
+def spooled(server, scan_id):
+    """The readouts in a scan's stream, as ``gpjc recon`` reads them."""
+    with open_scan(server.spool / f"{scan_id}.mrd", warn=lambda _: None) as stream:
+        return list(stream)

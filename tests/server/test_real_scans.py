@@ -1,0 +1,78 @@
+"""The default chain over a socket: right images from good scans, and a reason for each kind of bad one."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from gpjc_stream._cli.main import main
+from gpjc_stream._mrd.files import read_images
+from gpjc_stream._mrd.messages import ismrmrd
+from tests.server.harness import conversation
+from tests.server.scans import known_scan
+
+
+@pytest.fixture(scope="module")
+def known():
+    return known_scan()
+
+
+def test_streamed_stored_replayed_and_file_results_agree(server, known, tmp_path):
+    answer = server.ask(known.messages())
+    assert known.is_shown_by(answer.images)
+    assert not answer.warnings
+    server.await_idle()
+    stem = server.spool / server.log("done")[-1]["scan"]
+    assert known.is_shown_by(read_images(f"{stem}.images.h5"))
+    for command, *flags in (("recon", "-c", f"{stem}.chain.xml"), ("replay", "--port", str(server.port))):
+        output = tmp_path / f"{command}.h5"
+        assert main([command, f"{stem}.mrd", "-o", str(output), *flags]) == 0
+        assert known.is_shown_by(read_images(output))
+
+
+def test_calibration_runs_while_the_scan_is_still_arriving(server, known):
+    messages, n_workers = known.messages(), len(server.log("worker"))
+    with server.connect() as peer:
+        peer.send(*messages[:-3])
+        server.await_log("stage", scan=server.await_log("worker", n_workers + 1)["scan"], stage="field")
+        peer.send(*messages[-3:])
+        assert known.is_shown_by(peer.answer().images)
+
+
+def _is_acs(readout):
+    return readout.has(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION)
+
+
+def _counters(readout, **counters):
+    head = ismrmrd.AcquisitionHeader.from_buffer_copy(readout.head)
+    for name, value in counters.items():
+        setattr(head.idx, name, value)
+    return replace(readout, head=head)
+
+
+def _one_changed(change):
+    return lambda header, sent: conversation(header, [*sent[:-5], change(sent[-5]), *sent[-4:]])
+
+
+BAD_SCANS = {
+    "NaN": _one_changed(lambda each: replace(each, data=each.data * np.float32("nan"))),
+    "60000": _one_changed(lambda each: _counters(each, kspace_encode_step_1=60000)),
+    "channels": _one_changed(lambda each: replace(each, data=each.data[:-1])),
+    "no readouts": lambda header, sent: conversation(header, []),
+    "ACS": lambda header, sent: conversation(header, [each for each in sent if not _is_acs(each)]),
+    "swapped": lambda header, sent: conversation(
+        header, [_counters(each, set=1 - each.head.idx.set) if _is_acs(each) else each for each in sent]
+    ),
+    "period": lambda header, sent: conversation(header, sent, period_samples=19),
+    "matrix": lambda header, sent: conversation(re.sub(r"<([yz])>\d+<", r"<\1>60000<", header), sent),
+}
+
+
+@pytest.mark.parametrize("reason", BAD_SCANS)
+def test_a_bad_scan_gets_its_reason_and_no_image(server, known, reason):
+    answer = server.ask(BAD_SCANS[reason](known.header_xml, known.readouts))
+    assert reason in answer.error
+    assert "internal error" not in answer.error
+    assert answer.closed
+    assert not answer.images
