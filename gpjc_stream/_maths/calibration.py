@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import scipy.fft
 from numpy.polynomial.legendre import legvander
+from numpy.typing import NDArray
 
-from gpjc_stream._maths.encoding import Axes, Complex, Encoding, Mask, Real
+from gpjc_stream._maths.encoding import Axes, Complex, Encoding, Mask, Real, grid_axes
 from gpjc_stream._maths.separable import apply_separable, cubic_matrix
 
 
@@ -54,9 +57,7 @@ class Field:
 
     def maps(self, axes: Axes) -> Real:
         """``(waveform, z, y, x)`` amplitudes in radians."""
-        sizes = self.coefficients.shape[1:]
-        bases = [legvander(2 * axis, n - 1) for n, axis in zip(sizes, axes, strict=True)]
-        return apply_separable(self.coefficients, bases)
+        return polynomial(self.coefficients, axes)
 
     def phase(self, samples: Real, axes: Axes) -> Real:
         """``(time, z, y, x)`` in radians."""
@@ -69,13 +70,54 @@ class Calibration:
 
     whitener: ``(coil, coil)``; ``whitener @ readout`` has uncorrelated noise of unit variance per sample.
     field: None for a scan without modulation.
+    displacement: None unless the phase drifts along the readout. A drift moves the signal along x, so
+        ``coils`` and ``field`` then describe displaced positions. It holds ``(z, y, x)`` Legendre
+        coefficients of how far the signal at each such position has moved, in fractions of the field of view.
     """
 
     encoding: Encoding
     whitener: Complex
     coils: CoilMaps
     field: Field | None
+    displacement: Real | None = None
 
     def undistort(self, image: Complex) -> Complex:
-        """Move a reconstructed ``(z, y, x)`` image to true positions."""
-        return image
+        """Move a reconstructed ``(z, y, x)`` image that fills the field of view to true positions."""
+        if self.displacement is None:
+            return image
+        moved = polynomial(self.displacement, grid_axes(image.shape)) * image.shape[-1]
+        shift = moved
+        for _ in range(3):
+            shift = sample_along_x(moved, shift)
+        planes = [move_signal(plane, by) for plane, by in zip(image, shift, strict=True)]
+        return np.stack(planes)
+
+
+def polynomial(coefficients: Real, axes: Axes) -> Real:
+    """``(..., z, y, x)`` values of a Legendre series in twice the position."""
+    sizes = coefficients.shape[-3:]
+    bases = [legvander(2 * axis, n - 1) for n, axis in zip(sizes, axes, strict=True)]
+    return apply_separable(coefficients, bases)
+
+
+def sample_along_x(values: NDArray[Any], shift: Real, step: int = 1) -> NDArray[Any]:
+    """Smooth ``values`` at every ``step``-th x plus ``shift`` voxels, by cubic interpolation."""
+    n = values.shape[-1]
+    at = np.clip(np.arange(0, n, step, dtype=np.float32) + shift, -1, n)
+    first = np.clip(np.floor(at) - 1, 0, max(n - 4, 0))
+    index, nodes = first.astype(np.intp), range(min(n, 4))
+    out = np.zeros((*values.shape[:-1], at.shape[-1]), values.dtype)
+    for node in nodes:
+        weight = np.prod([(at - first - other) / (node - other) for other in nodes if other != node], axis=0)
+        out += np.take_along_axis(values, index + node, -1) * weight
+    return out
+
+
+def move_signal(image: Complex, shift: Real) -> Complex:
+    """The band-limited ``(..., x)`` image at x plus ``shift`` voxels, conserving its signal."""
+    n, finer = image.shape[-1], 4
+    spectrum = scipy.fft.fft(image, norm="forward")
+    padded = np.zeros((*image.shape[:-1], finer * n), spectrum.dtype)
+    padded[..., np.arange(n) - n // 2] = scipy.fft.fftshift(spectrum, -1)
+    moved = sample_along_x(scipy.fft.ifft(padded, norm="forward"), finer * shift, finer)
+    return np.asarray(moved * (1 + np.gradient(shift, axis=-1)), image.dtype)

@@ -1,0 +1,135 @@
+"""The Gauss-Newton equations of each phase of the period."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from gpjc_stream._maths.calibrate.basis import Basis
+from gpjc_stream._maths.calibrate.blocks import phasor, power
+from gpjc_stream._maths.calibrate.pair import Samples, Source, chunks, local_power, predict
+from gpjc_stream._maths.encoding import Complex, Real
+from gpjc_stream._maths.threads import parallel_map
+
+_MODEL_ERROR = 0.003  # no sample is trusted to better than this fraction of the signal around it
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """A prediction beside the data.
+
+    gain: the factor that the prediction already has, to match the modulated block's scale.
+    weights: one over each sample's variance. It is measured from the residual, because what the
+        modulation brings in from beyond the standard block outweighs the noise on some lines.
+    """
+
+    prediction: Complex
+    residual: Complex
+    weights: Real
+    gain: float
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """For each phase, ``hessian @ step = gradient``, in units where the misfit is a chi-square.
+
+    The unknowns are ``n_phase`` weights of the phase, ``n_drift`` weights of the displacement, and the
+    relative change of the modulation's frequency.
+    """
+
+    hessian: Real
+    gradient: Real
+    n_phase: int
+    n_drift: int
+
+
+def predict_all(source: Source, samples: Samples, basis: Basis, weights: Real) -> Complex:
+    """The modulated samples under ``(phase, polynomial)`` weights."""
+
+    def some(part: slice) -> Complex:
+        return predict(source, basis.evaluate(weights[part], source.axes), samples.along_x[part])
+
+    return np.concatenate(parallel_map(some, chunks(source, len(weights)))) * samples.valid
+
+
+def compare(source: Source, samples: Samples, prediction: Complex) -> Comparison:
+    """Scale the prediction to the data, and weigh each sample by how well it can be predicted."""
+    floor = 1 + source.blocks.modulated_noise + _MODEL_ERROR**2 * samples.level
+    weights = samples.valid / (floor + samples.level)
+    for _ in range(2):
+        weighted = weights * prediction
+        gain = float(np.abs(np.vdot(weighted, samples.data)) / max(np.vdot(weighted, prediction).real, 1e-20))
+        residual = samples.data - np.float32(gain) * prediction
+        weights = samples.valid / np.maximum(local_power(residual, samples.valid), floor)
+    return Comparison(np.float32(gain) * prediction, residual, weights, gain)
+
+
+def mismatch_by_phase(samples: Samples, comparison: Comparison) -> Real:
+    """``(phase,)``, from zero where the prediction is proportional to the data to one where it is unlike."""
+
+    def total(values: Complex | Real) -> Real:
+        return np.asarray((values * comparison.weights).reshape(len(values), -1).sum(1).real)
+
+    prediction = comparison.prediction
+    norms = np.sqrt(total(power(prediction))) * np.sqrt(total(power(samples.data)))
+    return np.asarray(1 - (total(prediction.conj() * samples.data) / np.maximum(norms, 1e-20)).clip(0) ** 2)
+
+
+def linearise(
+    source: Source,
+    samples: Samples,
+    comparison: Comparison,
+    basis: Basis,
+    weights: Real,
+    rates: Real,
+    drift_degree: int,
+) -> Equations:
+    """The equations around ``(phase, polynomial)`` weights, whose slopes per radian are ``rates``."""
+    n_phase, n_drift = weights.shape[1], basis.count(drift_degree)
+    orders = basis.orders[:n_phase]
+    degree = int(basis.degrees[n_phase - 1])
+    n_z, n_y, n_coils, n_x = source.images.shape
+    in_z, in_y, in_x = (
+        legvander(2 * axis, top).T.astype(np.float32)
+        for axis, top in zip(source.axes, orders.max(0), strict=True)
+    )
+    along_z, along_y = source.along_z * in_z[:, None], source.along_y * in_y[:, None]
+    # Columns are made in the order that shares the most work, and sorted afterwards.
+    made = np.lexsort(orders.T)
+    place = np.argsort(made)
+    order = np.concatenate([place, np.arange(n_phase, n_phase + n_drift + 2)])
+    radians_per_kx = 2 * np.pi * source.blocks.encoding.oversampling / samples.period
+
+    def one(index: int) -> Real:
+        modulation = phasor(-basis.evaluate(weights[index], source.axes))
+        product = (source.images * modulation[:, :, None]).reshape(-1, n_x)
+        columns = np.empty((len(order), *samples.data.shape[1:]), np.complex64)
+        hybrids = product @ (in_x[:, :, None] * samples.along_x[index])
+        at = 0
+        for x_order, hybrid in enumerate(hybrids.reshape(len(in_x), n_z, n_y, -1)):
+            n_y_orders = min(degree - x_order + 1, len(in_y))
+            if n_z == 1:
+                out = columns[at : at + n_y_orders].reshape(-1, hybrid.shape[-1])
+                np.matmul(along_y[:n_y_orders].reshape(-1, n_y), hybrid[0], out=out)
+                at += n_y_orders
+                continue
+            for y_order in range(n_y_orders):
+                count = min(degree - x_order - y_order + 1, len(in_z))
+                lines = (along_y[y_order] @ hybrid).reshape(n_z, -1)
+                out = columns[at : at + count].reshape(-1, lines.shape[1])
+                np.matmul(along_z[:count].reshape(-1, n_z), lines, out=out)
+                at += count
+        root = np.repeat(np.sqrt(2 * comparison.weights[index]), n_coils, axis=2)
+        flat = columns.reshape(len(columns), -1).view(np.float32)
+        flat[:n_phase] *= np.repeat(root.ravel() * np.float32(comparison.gain), 2)
+        kx = np.repeat(np.broadcast_to(samples.kx[index].astype(np.float32), root.shape).ravel(), 2)
+        flat[n_phase:-2] = flat[place[:n_drift]] * (2 * np.pi * kx)
+        flat[-2] = rates[index, made].astype(np.float32) @ flat[:n_phase] * (radians_per_kx * kx)
+        # The derivatives all carry a factor of -i, which the residual takes instead.
+        columns[-1] = 1j * root * comparison.residual[index]
+        return np.asarray(flat @ flat.T)[np.ix_(order, order)]
+
+    products = np.array(parallel_map(one, range(len(weights))), float)
+    return Equations(products[:, :-1, :-1], products[:, :-1, -1], n_phase, n_drift)

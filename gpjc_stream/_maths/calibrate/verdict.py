@@ -1,0 +1,95 @@
+"""How well a model explains the modulated block, on the lines that the standard block can predict."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpjc_stream._maths.calibrate.blocks import power
+from gpjc_stream._maths.calibrate.normal_equations import predict_all
+from gpjc_stream._maths.calibrate.pair import Samples, Source, take_samples
+from gpjc_stream._maths.calibrate.refine import Model
+from gpjc_stream._maths.encoding import Complex, Mask, Real
+
+
+@dataclass(frozen=True, eq=False)
+class Misfit:
+    """What a prediction leaves unexplained.
+
+    of_signal: beyond the noise, as a fraction of the signal. by_phase: the same at each of ``angles``.
+    of_noise: with the noise, as a multiple of it.
+    unmodulated: ``of_signal`` for a prediction without any modulation.
+    """
+
+    of_signal: float
+    of_noise: float
+    unmodulated: float
+    angles: Real
+    by_phase: Real
+
+
+def measure_misfit(source: Source, model: Model, angles: Real) -> Misfit:
+    """The misfit at some phases of the period."""
+    samples = take_samples(source, model.period, angles)
+    weights = model.weights(samples.angles)
+    trusted = samples.valid & _predictable(source, model, weights)
+    prediction = predict_all(model.displace(source), samples, model.basis, weights)
+    excess, signal, of_noise = _sums(source, samples, prediction, trusted)
+    plain = predict_all(source, samples, model.basis, np.zeros((len(weights), 1)))
+    plain_excess, plain_signal, _ = _sums(source, samples, plain, trusted)
+    return Misfit(
+        float(_fraction(excess.sum(), signal.sum())),
+        of_noise,
+        float(_fraction(plain_excess.sum(), plain_signal.sum())),
+        samples.angles,
+        _fraction(excess, signal),
+    )
+
+
+def _fraction(excess: Real, signal: Real) -> Real:
+    return np.sqrt(np.where(signal > 0, np.maximum(excess, 0) / np.maximum(signal, 1e-20), 1).clip(0, 1))
+
+
+def _sums(source: Source, samples: Samples, prediction: Complex, trusted: Mask) -> tuple[Real, Real, float]:
+    """Per phase, the energy of the residual and of the signal, both without noise; residual over noise."""
+    data, own_noise = samples.data, source.blocks.modulated_noise
+    # Halfway to equal weights: the centre of k-space alone would fit any period.
+    weights = trusted * (samples.level > 3 * own_noise) / np.sqrt(samples.level + 1)
+
+    def total(values: Real) -> Real:
+        return np.asarray((weights * values).reshape(len(data), -1).sum(1, dtype=float))
+
+    # Only the part of the standard block's noise that lies within the source's width is passed on.
+    x = source.axes[2]
+    passed = float((x[1] - x[0]) * len(x) / source.blocks.encoding.oversampling)
+    energy = total(power(prediction) - passed).sum()
+    gain = np.vdot(weights * prediction, data) / energy if energy > 0 else 0
+    noise = own_noise + passed * abs(gain) ** 2
+    residual = power(data - np.complex64(gain) * prediction)
+    of_noise = np.sqrt((residual * trusted).mean() / max(trusted.mean(), 1e-20) / noise)
+    return total(residual - noise), total(power(data) - own_noise), float(of_noise)
+
+
+def _predictable(source: Source, model: Model, weights: Real) -> Mask:
+    """``(phase, kz, ky, 1, 1)``: lines whose signal comes from within the standard block."""
+    standard, modulated = source.blocks.standard, source.blocks.modulated
+    z, y, x = (axis[::2] for axis in source.axes)
+    density = source.density[::2, ::2, ::2].ravel()
+    density = density / density.sum()
+    phase = model.basis.evaluate(weights, (z, y, x))
+    inside = []
+    for axis, (places, have, want) in enumerate(
+        ((z, standard.kz, modulated.kz), (y, standard.ky, modulated.ky))
+    ):
+        if len(places) == 1:
+            inside.append(np.ones((len(weights), len(want)), bool))
+            continue
+        shift = np.gradient(phase, places, axis=axis + 1).reshape(len(weights), -1) / (2 * np.pi)
+        mean = shift @ density
+        spread = np.sqrt((shift - mean[:, None]) ** 2 @ density)
+        origin = want + mean[:, None]
+        room = np.minimum(origin - have[0], have[-1] - origin) - 2.5 * spread[:, None]
+        # A small block has no line that is safe; then the safest have to do.
+        inside.append(room >= min(3, float(np.quantile(room, 0.75))))
+    return np.asarray(inside[0][:, :, None, None, None] & inside[1][:, None, :, None, None])
