@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import importlib
+import io
 import os
 import pkgutil
 import signal
@@ -61,6 +62,8 @@ def build_parser(only: str | None = None) -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. With ``GPJC_DEBUG`` set, a failure keeps its traceback."""
     arguments = list(sys.argv[1:] if argv is None else argv)
+    if argv is None and isinstance(sys.stdout, io.TextIOWrapper):  # a file's name must not fail the log
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         args = build_parser(arguments[0] if arguments else None).parse_args(arguments)
         with logging_to_terminal():

@@ -24,6 +24,8 @@ _WIDE_STARTS = (  # the UTF-32 marks begin like the UTF-16 ones, so they come fi
 )
 _DECLARED = re.compile(r"""(<\?xml[^>]{0,100}?encoding\s*=\s*["'])([\w.-]{1,40})""", re.ASCII)
 _CODE_PAGES = ("iso8859", "cp", "shift_jis", "euc", "gb", "big5", "koi8", "mac")
+_STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+"""Bytes that are not UTF-8 are read as Windows wrote them, one by one, so that they spoil nothing else."""
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -48,7 +50,7 @@ def _decode_narrow(raw: bytes) -> str:
         with suppress(LookupError, UnicodeError):
             if codecs.lookup(declared[2]).name.startswith(_CODE_PAGES):
                 return raw.decode(declared[2])
-    return raw.decode("cp1252", "replace")
+    return raw.decode(errors="surrogateescape").translate(_STRAY_BYTES)
 
 
 def _trim(text: str) -> str:

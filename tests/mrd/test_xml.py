@@ -34,6 +34,10 @@ def test_every_usual_encoding_gives_the_same_text(raw):
     assert text.lower() in (document("UTF-8").lower(), document(None).lower())
 
 
+def test_a_stray_byte_spoils_no_other_character():
+    assert decode_xml("<a>Müller".encode() + b" 3\xb5s</a>") == "<a>Müller 3µs</a>"
+
+
 def test_namespaces_are_stripped():
     root = parse_xml('<m:a xmlns:m="urn:m" xmlns="urn:d"><b><m:c>1</m:c></b></m:a>', "the header")
     assert (root.tag, root.findtext("b/c")) == ("a", "1")
