@@ -17,7 +17,7 @@ from gpjc_stream._maths.sampling import Lattice
 from gpjc_stream._maths.threads import parallel_map
 from gpjc_stream._maths.voxels import Voxels
 
-INTERPOLATION_DAMPING = 1e-4
+INTERPOLATION_DAMPING = 1e-3
 """Keeps the weights of k-space interpolation finite. A fully sampled point has a strength of 1."""
 _GFACTOR_DAMPING = 1e-5
 """Just above rounding errors; a voxel that cannot be unfolded gets a g-factor of some hundreds."""
@@ -61,7 +61,8 @@ class Model:
 def gfactor_map(model: Model, lattice: Lattice) -> Real:
     """The exact ``(z, y, x)`` g-factor of plain least squares; NaN outside the object.
 
-    It is relative to a full scan without compression, and needs no data. A volume's is on a coarse grid.
+    It is relative to a full scan without compression, and needs no data. A volume's is computed
+    on a coarser grid.
     """
     across = 256 if min(model.calibration.encoding.matrix[:2]) == 1 else 48
     grid = model.grid(across, across, lattice)
@@ -76,7 +77,7 @@ def gfactor_map(model: Model, lattice: Lattice) -> Real:
             gfactor[tuple(axis[members[real]] for axis in where)] = np.sqrt(variance[real])
 
     parallel_map(fill, range(grid.n_folds))
-    return gfactor
+    return grid.nearest(gfactor, model.calibration.encoding.matrix)
 
 
 def interpolation_maps(model: Model, grid: Grid, k: Real) -> tuple[Real, Real]:

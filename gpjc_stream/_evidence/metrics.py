@@ -34,9 +34,14 @@ def tissue(reference: Real) -> Mask:
     return np.asarray(reference > 0.1 * np.percentile(reference[reference > 0], 99))
 
 
+def in_tissue(values: Real, reference: Real) -> Real:
+    """The values, with NaN outside the reference's tissue."""
+    return np.where(tissue(reference), values, np.nan)
+
+
 def difference_percent(image: Real, reference: Real) -> Real:
     """Voxel by voxel, relative to the reference; NaN outside the tissue."""
-    return np.asarray(100 * (image - reference) / np.where(tissue(reference), reference, np.nan))
+    return np.asarray(100 * (image - reference) / in_tissue(reference, reference))
 
 
 def relative_error(image: Real, reference: Real) -> float:

@@ -1,0 +1,131 @@
+"""Compare no, RF-only and joint compression over a range of factors on one scan.
+
+The scan is calibrated once. The reference is the image from all its lines without compression. The table
+goes to the terminal; a page adds the images, the differences and the g-factor maps.
+
+examples:
+  gpjc compare scan.h5 -o compare.html
+  gpjc compare full.h5 --undersample 4x3 --caipi 1 --joint 12,18,24 --rf 4 -o compare.csv
+  gpjc compare full.h5 --poisson 10.5 --set iterations=70 -o compare.html
+"""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from gpjc_stream._chain.context import log
+from gpjc_stream._cli import options
+from gpjc_stream._cli.sizes import sizes
+from gpjc_stream._errors import GpjcError
+
+if TYPE_CHECKING:
+    from gpjc_stream._evidence.sweep import Measurement
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_scan(parser)
+    parser.add_argument(
+        "-o",
+        "--output",
+        dest="outputs",
+        metavar="OUT",
+        type=Path,
+        action="append",
+        default=[],
+        help="a page (.html) or a table (.csv); may be repeated",
+    )
+    options.add_overwrite(parser)
+    for method, name, default in (
+        ("joint", "joint", "auto,8,12,16,24,32,48,72"),
+        ("rf", "RF-only", "2,4,8,16"),
+    ):
+        text = f"the factors of {name} compression; empty for none (default: %(default)s)"
+        parser.add_argument(f"--{method}", metavar="F,F,...", type=_factors, default=default, help=text)
+    parser.add_argument(
+        "--slice", metavar="N", type=int, help="the slice to use (default: the first acquired)"
+    )
+    options.add_chain(parser)
+    group = parser.add_argument_group("retrospective undersampling of a full scan")
+    masks = group.add_mutually_exclusive_group()
+    masks.add_argument("--undersample", metavar="RY[xRZ]", type=sizes(int, 1, 2), help="keep a lattice")
+    masks.add_argument("--poisson", metavar="R", type=_factor, help="keep a variable-density Poisson disc")
+    group.add_argument("--caipi", metavar="SHIFT", type=int, default=0, help="the lattice's kz shift per ky")
+
+
+def _factor(text: str) -> float:
+    if (factor := options.positive_number(text)) < 1:
+        raise argparse.ArgumentTypeError(f"expected a factor of at least 1, not {text!r}")
+    return factor
+
+
+def _factors(text: str) -> list[float | None]:
+    words = text.lower().replace(",", " ").split()
+    return list(dict.fromkeys(None if word == "auto" else _factor(word) for word in words))
+
+
+def run(args: argparse.Namespace) -> None:
+    from gpjc_stream._mrd.atomic import atomic_output, check_output
+    from gpjc_stream._mrd.files import open_scan
+
+    for path in args.outputs:
+        if path.suffix.lower() not in (".html", ".htm", ".csv"):
+            raise GpjcError(f"cannot tell the format of {path}: use .html or .csv")
+        check_output(path, args.overwrite)
+    if args.caipi and (*(args.undersample or ()), 1, 1)[1] == 1:
+        raise GpjcError("--caipi needs a lattice with a step along z, as in --undersample 4x3")
+    if {"compression", "compression_factor"} & {name.partition("@")[0] for name, _ in args.settings}:
+        raise GpjcError("compare sets the compression itself; give the factors with --joint and --rf")
+    chain = options.chain_from(args)
+    from gpjc_stream._evidence import comparison, sweep
+    from gpjc_stream._evidence.recording import Recording
+    from gpjc_stream._maths.reconstruction import SolverSettings, estimate_memory
+
+    with open_scan(args.scan, args.group) as file:
+        context = Recording(file.header_xml)
+        whole = sweep.measure(chain, context, file, args.slice)
+    scan, settings, field = _undersampled(whole, args), sweep.solver_settings(chain), whole.calibration.field
+    context.reserve_memory(
+        estimate_memory(
+            whole.calibration.encoding, len(whole.data[0]), field.period if field else None, "none", None
+        )
+    )
+    for doubt in context.warnings:
+        log.warning("%s", doubt)
+
+    about = f"The reference is the uncompressed image from all {len(whole.k)} lines of the scan."
+    print(about, comparison.text_line(comparison.headings()), sep="\n", flush=True)
+    reference = None if scan is whole else sweep.run_trial(whole, "none", None, SolverSettings()).image
+    rows = []
+    for method, factors in (("none", [None]), ("rf", args.rf), ("joint", args.joint)):
+        for factor in factors:
+            trial = sweep.run_trial(scan, method, factor, settings)
+            reference = trial.image if reference is None else reference
+            rows.append(comparison.Row.of(trial, reference))
+            print(comparison.text_line(rows[-1].cells()), flush=True)
+    assert reference is not None
+    for path in dict.fromkeys(args.outputs):
+        if path.suffix.lower() == ".csv":
+            text = comparison.to_csv(rows)
+        else:
+            text = comparison.to_html(args.scan.name, scan, reference, about, rows, context.warnings)
+        with atomic_output(path, args.overwrite) as draft:
+            draft.write_text(text, "utf-8")
+        log.info("wrote %s", path)
+
+
+def _undersampled(scan: Measurement, args: argparse.Namespace) -> Measurement:
+    import numpy as np
+
+    from gpjc_stream._simulation import masks
+
+    shape = scan.calibration.encoding.matrix[:2]
+    if args.poisson:
+        return scan.undersampled(masks.poisson_disc(shape, args.poisson, np.random.default_rng(0)))
+    if args.undersample:
+        step_y, step_z = (*args.undersample, 1)[:2]
+        if step_z > shape[0] or step_y > shape[1]:
+            raise GpjcError(f"--undersample exceeds the scan's {shape[1]}x{shape[0]} lines")
+        return scan.undersampled(masks.lattice(shape, step_z, step_y, args.caipi))
+    return scan

@@ -1,0 +1,58 @@
+"""Reconstruct a scan, and write one page that shows whether the result can be trusted.
+
+The page opens with a verdict, and shows the image, the calibration, what compression keeps and what it costs.
+It needs no other file and holds no patient fields. A refused scan still gets a page, and the exit status 1.
+
+example:
+  gpjc report scan.h5 -o report.html --set compression_factor=18
+"""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from gpjc_stream._chain.context import log
+from gpjc_stream._cli import options
+from gpjc_stream._errors import GpjcError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_scan(parser)
+    parser.add_argument("-o", "--output", metavar="HTML", type=Path, required=True, help="the page to write")
+    options.add_overwrite(parser)
+    options.add_chain(parser)
+    parser.add_argument(
+        "--slice", metavar="N", type=int, help="the slice to show in detail (default: the middle one)"
+    )
+    parser.add_argument("--realtime", action="store_true", help="pace the readouts by their time stamps")
+
+
+def run(args: argparse.Namespace) -> None:
+    from gpjc_stream._mrd.atomic import atomic_output, check_output
+    from gpjc_stream._mrd.files import open_scan
+
+    if args.output.suffix.lower() not in (".html", ".htm"):
+        raise GpjcError(f"the report is a web page, so {args.output} must end in .html")
+    check_output(args.output, args.overwrite)
+    chain = options.chain_from(args)
+    from gpjc_stream._evidence.recording import Recording
+    from gpjc_stream._evidence.report import write_report
+
+    with open_scan(args.scan, args.group, lambda message: recording.warn(message)) as scan:
+        recording = Recording(scan.header_xml)
+        recording.run(chain, scan, args.realtime)
+    by_slice = {each.key.slice: each for each in sorted(recording.solved, key=lambda each: each.key)[::-1]}
+    slices = sorted(by_slice)
+    if args.slice not in (None, *slices) and recording.refusal is None:
+        raise GpjcError(f"the scan has no slice {args.slice}; it has {', '.join(map(str, slices))}")
+    shown = by_slice.get(args.slice, by_slice[slices[len(slices) // 2]]) if slices else None
+
+    html, headline, doubts = write_report(args.scan.name, recording, shown)
+    with atomic_output(args.output, args.overwrite) as draft:
+        draft.write_text(html, "utf-8")
+    if recording.refusal is not None:
+        raise GpjcError(f"{recording.refusal} (see {args.output})")
+    for doubt in doubts:
+        log.warning("%s", doubt)
+    log.info("%s; wrote %s", headline.lower(), args.output)

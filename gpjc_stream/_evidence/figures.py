@@ -1,0 +1,228 @@
+"""The figures of a report."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from gpjc_stream._evidence.drawing import Tile, new_figure, panels, phase_colours, plane_tiles, tile_sheet
+from gpjc_stream._evidence.efficiency import Model, interpolation_maps
+from gpjc_stream._evidence.recording import Recording
+from gpjc_stream._export.stacks import Stack, display_window
+from gpjc_stream._maths.calibrate import FieldFit
+from gpjc_stream._maths.calibration import Field
+from gpjc_stream._maths.encoding import Axes, Complex, Real, grid_axes, positions
+from gpjc_stream._maths.virtual_maps import evaluate_maps
+from gpjc_stream._scan.events import Solved
+from gpjc_stream._scan.items import Vector
+
+_MAP_SIZE = 64
+_MOST_SLICES = 36
+_BLOCK_COLOURS = {"noise": "0.6", "ACS": "tab:orange", "imaging": "tab:blue"}
+
+
+def _central_plane() -> Axes:
+    return grid_axes((1, _MAP_SIZE, _MAP_SIZE))
+
+
+def _in_plane_aspect(solved: Solved) -> float:
+    return solved.frame.encoded_fov_mm[1] / solved.frame.encoded_fov_mm[2]
+
+
+def image(stacks: Sequence[Stack]) -> Figure:
+    """Three planes of a volume or of a stack of slices, then the slices themselves."""
+    volumes = [np.abs(stack.frames[0]) for stack in stacks]
+    tiles, slices = [], []
+    for stack, volume in zip(stacks, volumes, strict=True):
+        x, y, z = (stack.spacing_mm * volume.shape[::-1]).tolist()
+        if stack.is_volume or len(volume) >= 8:
+            tiles += plane_tiles("", volume, (z, y, x))
+        if not stack.is_volume:
+            aspect = float(stack.spacing_mm[1] / stack.spacing_mm[0])
+            pairs = zip(stack.sources[0], volume, strict=True)
+            slices += [Tile(f"slice {source.head.slice}", plane, aspect) for source, plane in pairs]
+    tiles = tiles[:_MOST_SLICES] + slices[:: 1 + max(0, len(slices) - 1) // _MOST_SLICES]
+    return tile_sheet(tiles, 3 if len(tiles) <= 9 else 6, display_window("magnitude", volumes))
+
+
+def sampling(solved: Solved) -> Figure:
+    n_z, n_y, _ = solved.calibration.encoding.matrix
+    mask = np.zeros((n_z, n_y))
+    mask[solved.k[:, 0] + n_z // 2, solved.k[:, 1] + n_y // 2] = 1
+    figure = new_figure(1.3 if n_z == 1 else 4.5)
+    (panel,) = panels(figure, 1, 1)
+    extent = (*_edges(n_y), *_edges(n_z))
+    panel.imshow(mask, "gray", vmin=0, interpolation="nearest", origin="lower", extent=extent)
+    if n_z == 1:
+        panel.set(xlabel="ky (lines)", yticks=[], aspect="auto")
+    else:
+        panel.set(xlabel="ky (lines)", ylabel="kz (lines)")
+    return figure
+
+
+def _edges(n: int) -> tuple[float, float]:
+    return -(n // 2) - 0.5, n - n // 2 - 0.5
+
+
+def coil_maps(solved: Solved) -> Figure:
+    coils = solved.calibration.coils
+    maps = (coils.at(_central_plane()) * coils.support(_central_plane()))[:64, 0]
+    aspect = _in_plane_aspect(solved)
+    return tile_sheet([Tile(str(n), phase_colours(each), aspect) for n, each in enumerate(maps)], 8)
+
+
+def field_maps(solved: Solved, field: Field) -> Figure:
+    """The phase at eight times of a period, in the y-x plane and for a volume in the z-y plane."""
+    times, across = np.arange(8) * field.period / 8, positions(_MAP_SIZE)
+    fov_z, fov_y, _ = solved.frame.encoded_fov_mm
+    views = [("y-x", _central_plane(), _in_plane_aspect(solved))]
+    if solved.calibration.encoding.matrix[0] > 1:
+        views.append(("z-y", (across[::-1], across, np.zeros(1)), fov_z / fov_y))
+    tiles = []
+    for name, axes, aspect in views:
+        phase = np.where(solved.calibration.coils.support(axes), field.phase(times, axes), np.nan)
+        tiles += [Tile(f"{name}, {n}/8", np.squeeze(each), aspect) for n, each in enumerate(phase)]
+    peak = max(float(np.nanmax(np.abs(tile.values), initial=1e-3)) for tile in tiles)
+    return tile_sheet(tiles, 8, (-peak, peak), "RdBu_r", "rad")
+
+
+def field_swing(solved: Solved, field: Field, fit: FieldFit | None) -> Figure:
+    """How far the field moves each voxel in k-space through one period, and how well it fits."""
+    times, step = np.linspace(0, field.period, 65), 1e-2
+    axes = grid_axes(tuple(min(n, 24) for n in solved.calibration.encoding.matrix))
+    support = solved.calibration.coils.support(axes)
+    figure = new_figure(2.8)
+    panel, *others = panels(figure, 1, 2 if fit else 1)
+    if fit is not None:
+        others[0].plot(fit.phases, 100 * fit.residual_by_phase, "k.")
+        top = max(1, 150 * fit.residual_by_phase.max(initial=0))
+        others[0].set(xlabel="ADC samples", ylabel="residual (%)", xlim=(0, field.period), ylim=(0, top))
+    for index, name in enumerate(("kz", "ky", "kx")):
+        if len(axes[index]) > 1 and support.any():
+            z, y, x = (axis + step * (which == index) for which, axis in enumerate(axes))
+            lines = (field.phase(times, (z, y, x)) - field.phase(times, axes))[:, support] / (
+                2 * np.pi * step
+            )
+            low, middle, high = np.percentile(lines, (5, 50, 95), axis=1)
+            panel.plot(times, middle, color=f"C{index}", label=name)
+            panel.fill_between(times, low, high, color=f"C{index}", alpha=0.2, linewidth=0)
+    panel.set(xlabel="ADC samples", ylabel="shift (lines)", xlim=(0, field.period))
+    panel.legend()
+    return figure
+
+
+def singular_values(solved: Solved) -> Figure:
+    values, n_kept = solved.compression.singular_values, n_kept_values(solved)
+    figure = new_figure(3.2)
+    (panel,) = panels(figure, 1, 1)
+    rank = np.arange(1, len(values) + 1)
+    for label, part in (("kept", slice(n_kept)), ("dropped", slice(n_kept, None))):
+        if len(rank[part]):
+            panel.semilogy(rank[part], np.maximum(values[part], 1e-6), ".-", label=label)
+    if n_kept < len(values):
+        panel.axvline(n_kept + 0.5, color="black", linestyle="--", label=f"cut after {n_kept}")
+    panel.set(xlabel="component", ylabel="singular value over the first")
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    figure.legend(loc="outside right upper")
+    return figure
+
+
+def n_kept_values(solved: Solved) -> int:
+    """How many of the singular values are kept. Without a joint step they are those of the coils."""
+    compression = solved.compression
+    return len(compression.coil_basis) if compression.joint is None else compression.n_maps
+
+
+def virtual_maps(solved: Solved) -> Figure:
+    """Eight maps from the first to the last, above their k-space kernels."""
+    maps = evaluate_maps(solved.calibration, solved.compression, _central_plane())[:, 0]
+    picked = np.unique(np.rint(np.linspace(0, 1, 8) ** 2 * (len(maps) - 1)).astype(int))
+    picked = picked if len(maps) > 8 else np.arange(len(maps))
+    tiles = [Tile(f"map {n + 1}", phase_colours(maps[n]), _in_plane_aspect(solved)) for n in picked]
+    return tile_sheet(tiles + [Tile(f"kernel {n + 1}", _kernel(maps[n])) for n in picked], len(picked))
+
+
+def _kernel(plane: Complex) -> Real:
+    centre = slice(_MAP_SIZE // 4, -_MAP_SIZE // 4 + 1)
+    kernel = np.abs(np.fft.fftshift(np.fft.ifft2(plane)))[centre, centre]
+    return np.asarray(kernel / (kernel.max() or 1))
+
+
+def gfactors(maps: Mapping[str, Real], fov_mm: Vector, n_columns: int) -> Figure:
+    """g-factor maps by their titles, on one scale."""
+    tiles = [tile for title, each in maps.items() for tile in plane_tiles(title, each, fov_mm)]
+    lowest = min(float(np.nanpercentile(each, 99)) for each in maps.values())
+    highest = max(float(np.nanpercentile(each, 99)) for each in maps.values())
+    return tile_sheet(tiles, n_columns, (1, max(1.1, min(highest, 2 * lowest))), "viridis", "g-factor")
+
+
+def interpolation(solved: Solved) -> Figure:
+    """The power and cardinal functions; for a slice, also those without compression."""
+    model = Model(solved.calibration, solved.compression)
+    is_volume = solved.calibration.encoding.matrix[0] > 1
+    grid = model.grid(40 if is_volume else 64, 24)
+    kz, ky, kx = (np.arange(n) - n // 2 for n in (min(n, 40) for n in grid.shape))
+    views = [("compressed", model, "kx", kx)]
+    views.append(
+        ("compressed", model, "kz", kz)
+        if is_volume
+        else ("uncompressed", Model(model.calibration, None), "kx", kx)
+    )
+    figure = new_figure(6.4)
+    places = panels(figure, 2, 3)
+    for column, (title, which, name, across) in enumerate(views):
+        k = np.zeros((len(ky), len(across), 3))
+        k[..., 1], k[..., 0 if name == "kz" else 2] = ky[:, None], across
+        maps = interpolation_maps(which, grid, k.reshape(-1, 3))
+        for row, (label, flat) in enumerate(zip(("power function", "cardinal function"), maps, strict=True)):
+            values, panel, profile = flat.reshape(k.shape[:2]), places[3 * row + column], places[3 * row + 2]
+            extent = (*_edges(len(across)), *_edges(len(ky)))
+            top = None if row else 1
+            shown = panel.imshow(
+                values, "magma", vmin=0, vmax=top, origin="lower", extent=extent, aspect="auto"
+            )
+            panel.set(title=f"{label}, {title}", xlabel=name, ylabel="ky")
+            figure.colorbar(shown, ax=panel)
+            if name == "kx":
+                profile.plot(ky, values.mean(axis=1), label=title)
+            else:
+                profile.plot(kz, values[len(ky) // 2], label="along kz")
+            profile.set(title=f"{label}, profile", xlabel="ky or kz" if is_volume else "ky")
+    cardinals = [places[3].images[0], places[4].images[0]]
+    highest = max(each.get_clim()[1] for each in cardinals)
+    for each in cardinals:
+        each.set_clim(0, highest)
+    places[2].legend(["along ky", "along kz"] if is_volume else [view[0] for view in views], fontsize=9)
+    return figure
+
+
+def convergence(solved: Solved) -> Figure:
+    history = solved.solution.convergence
+    figure = new_figure(2.8)
+    (panel,) = panels(figure, 1, 1)
+    panel.semilogy(np.arange(len(history) + 1), np.maximum([1, *history], 1e-6), ".-")
+    panel.set(xlabel="iteration", ylabel="residual over data")
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def timeline(recording: Recording) -> Figure:
+    names = list(dict.fromkeys(stage.name for stage in sorted(recording.stages, key=lambda each: each.start)))
+    figure = new_figure(1.4 + 0.3 * len(names))
+    (panel,) = panels(figure, 1, 1)
+    for kind, colour in _BLOCK_COLOURS.items():
+        if blocks := [block for block in recording.blocks if block.kind == kind]:
+            for row, spans in enumerate(([each.stamped for each in blocks], [each.read for each in blocks])):
+                bars = [(start, end - start) for start, end in spans]
+                panel.broken_barh(bars, (row - 0.35, 0.7), color=colour, label=None if row else kind)
+    for row, name in enumerate(names, 2):
+        stages = [stage for stage in recording.stages if stage.name == name]
+        bars = [(stage.start - recording.origin, stage.end - stage.start) for stage in stages]
+        panel.broken_barh(bars, (row - 0.35, 0.7), color="tab:green")
+    panel.set_yticks(range(len(names) + 2), ["scanner's time stamps", "readouts fed in", *names])
+    panel.set(xlabel="seconds from the first readout", xlim=(0, None), ylim=(len(names) + 1.6, -0.6))
+    figure.legend(loc="outside right upper")
+    return figure

@@ -1,0 +1,105 @@
+"""Runs a chain on a scan file and keeps what its gadgets observe."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass, replace
+
+from gpjc_stream._chain.chain import Chain
+from gpjc_stream._chain.context import Context, Stage
+from gpjc_stream._chain.runner import run_chain
+from gpjc_stream._cli.terminal import TerminalContext, show_progress
+from gpjc_stream._errors import GpjcError
+from gpjc_stream._maths.calibrate import FieldFit
+from gpjc_stream._mrd.files import Scan
+from gpjc_stream._mrd.messages import TICK_S, Image, Readout, ismrmrd
+from gpjc_stream._scan.events import Fitted, Solved
+
+_LONGEST_PAUSE_S = 30.0
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive readouts of one kind, in seconds from the first readout.
+
+    stamped: when the scanner took them. read: when they entered the chain.
+    """
+
+    kind: str
+    stamped: tuple[float, float]
+    read: tuple[float, float]
+
+
+class Recording(TerminalContext):
+    """All that one run of a chain shows of itself.
+
+    origin: the ``time.monotonic()`` of the first readout.
+    refusal: why the run stopped, or None.
+    """
+
+    def __init__(self, header_xml: str) -> None:
+        super().__init__(header_xml)
+        self.origin = time.monotonic()
+        self.blocks: list[Block] = []
+        self.stages: list[Stage] = []
+        self.fits: dict[int, FieldFit] = {}
+        self.solved: list[Solved] = []
+        self.images: list[Image] = []
+        self.warnings: list[str] = []
+        self.refusal: GpjcError | None = None
+
+    def warn(self, message: str) -> None:
+        self.warnings.append(message)
+
+    def observe(self, event: object) -> None:
+        Context.observe(self, event)
+        if isinstance(event, Stage):
+            self.stages.append(event)
+        elif isinstance(event, Fitted):
+            self.fits[event.calibration_id] = event.fit
+        elif isinstance(event, Solved):
+            self.solved.append(event)
+
+    def run(self, chain: Chain, scan: Scan, realtime: bool) -> None:
+        """Reconstruct the scan, as fast as it can be read or at the pace of its time stamps."""
+        try:
+            with closing(run_chain(chain, self, self._timed(scan, realtime))) as results:
+                for result in results:
+                    if isinstance(result, Image):
+                        self.images.append(result)
+            if not self.solved:
+                raise GpjcError("the scan gave no image: it has no imaging readouts, or the chain makes none")
+        except GpjcError as error:
+            self.refusal = error
+
+    def _timed(self, scan: Scan, realtime: bool) -> Iterator[object]:
+        stamp, elapsed = None, 0.0
+        for item in scan:
+            show_progress("reading", scan.fraction_read(), 1)
+            if isinstance(item, Readout):
+                if stamp is None:
+                    self.origin = time.monotonic()
+                elif abs(step := (item.head.acquisition_time_stamp - stamp) * TICK_S) <= _LONGEST_PAUSE_S:
+                    elapsed += step
+                stamp = item.head.acquisition_time_stamp
+                if realtime:
+                    time.sleep(max(0.0, self.origin + elapsed - time.monotonic()))
+                self._extend(_kind(item), elapsed, time.monotonic() - self.origin)
+            yield item
+        show_progress("reading", 1, 1)
+
+    def _extend(self, kind: str, stamped: float, read: float) -> None:
+        if not self.blocks:
+            self.blocks.append(Block(kind, (stamped, stamped), (read, read)))
+        elif (last := self.blocks[-1]).kind == kind:
+            self.blocks[-1] = replace(last, stamped=(last.stamped[0], stamped), read=(last.read[0], read))
+        else:
+            self.blocks.append(Block(kind, (last.stamped[1], stamped), (last.read[1], read)))
+
+
+def _kind(readout: Readout) -> str:
+    if readout.has(ismrmrd.ACQ_IS_NOISE_MEASUREMENT):
+        return "noise"
+    return "ACS" if readout.has(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION) else "imaging"

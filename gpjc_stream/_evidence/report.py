@@ -1,0 +1,258 @@
+"""The page that shows whether one scan's calibration and compression can be trusted."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpjc_stream._evidence import figures
+from gpjc_stream._evidence.efficiency import Model, gfactor_map
+from gpjc_stream._evidence.metrics import in_tissue
+from gpjc_stream._evidence.page import Page
+from gpjc_stream._evidence.recording import Recording
+from gpjc_stream._export.stacks import make_stacks
+from gpjc_stream._maths.sampling import Lattice, find_lattice
+from gpjc_stream._scan.events import Solved
+
+DOUBTFUL_NOISE_RATIO = 1.2
+"""The rise of the noise through compression that the verdict speaks up about."""
+DOUBTFUL_GFACTOR = 3.0
+"""The same for the median g-factor without compression."""
+
+_MOST_ROWS = 200
+
+
+class Noise:
+    """The g-factor maps of a regularly sampled image, and what they say."""
+
+    def __init__(self, solved: Solved, lattice: Lattice) -> None:
+        self.compressed, self.uncompressed = (
+            in_tissue(gfactor_map(Model(solved.calibration, each), lattice), np.abs(solved.solution.image))
+            for each in (solved.compression, None)
+        )
+        self.ratio = float(np.nanmean(self.compressed) / np.nanmean(self.uncompressed))
+
+    def doubts(self) -> list[str]:
+        doubts = []
+        if self.ratio > DOUBTFUL_NOISE_RATIO:
+            doubts.append(
+                f"compression raises the mean g-factor {self.ratio:.2f}-fold; lower compression_factor"
+            )
+        if (median := np.nanmedian(self.uncompressed)) > DOUBTFUL_GFACTOR:
+            doubts.append(
+                f"the median g-factor is {median:.1f} even without compression: the coils and the field "
+                "hardly support this acceleration"
+            )
+        return doubts
+
+
+def write_report(name: str, recording: Recording, shown: Solved | None) -> tuple[str, str, list[str]]:
+    """The page about the scan ``name`` with the details of one image, its headline, and the doubts."""
+    noises = _noises(recording.solved, shown)
+    doubts = list(recording.warnings)
+    for solved, noise in noises.items():
+        doubts += [f"{solved.key}: {each}" if len(noises) > 1 else each for each in noise.doubts()]
+    doubts = list(dict.fromkeys(doubts))
+
+    page = Page(f"Reconstruction report: {name}")
+    if recording.refusal is not None:
+        headline = (
+            "The reconstruction stopped early" if recording.images else "The scan was refused: no image"
+        )
+        page.verdict("failed", headline, [str(recording.refusal), *doubts])
+    elif doubts:
+        headline = f"{len(doubts)} thing{' is' if len(doubts) == 1 else 's are'} doubtful"
+        page.verdict("doubtful", headline, doubts)
+    else:
+        headline = "Nothing is doubtful"
+        page.verdict("good", headline, _grounds(recording, list(noises.values())))
+
+    if recording.images:
+        stacks = make_stacks(recording.images)
+        first = [stack for stack in stacks if stack.series is stacks[0].series]
+        text = "The magnitude as returned, on one scale; x is the readout."
+        page.section(
+            "Image",
+            text + _if(len(first[0].frames) > 1, " Only the first echo or repetition."),
+            figures.image(first),
+        )
+    if len(recording.solved) > 1:
+        _list_images(page, recording, shown)
+    if shown is not None:
+        _show_calibration(page, recording, shown)
+        _show_compression(page, shown, noises.get(shown))
+        _show_convergence(page, shown)
+    if recording.blocks:
+        _show_timeline(page, recording)
+    return page.html(), headline, doubts
+
+
+def _if(condition: object, text: str) -> str:
+    return text if condition else ""
+
+
+def _lattice(solved: Solved) -> Lattice | None:
+    return find_lattice(solved.k, solved.calibration.encoding.matrix)
+
+
+def _noises(images: Sequence[Solved], shown: Solved | None) -> dict[Solved, Noise]:
+    """For one image of each calibration, if it is regularly sampled."""
+    chosen = {each.calibration_id: each for each in (*images, shown) if each is not None}
+    return {each: Noise(each, lattice) for each in chosen.values() if (lattice := _lattice(each))}
+
+
+def _grounds(recording: Recording, noises: Sequence[Noise]) -> list[str]:
+    """What was checked, each at its worst over the images."""
+    grounds = []
+    if residuals := [fit.residual for fit in recording.fits.values() if fit.field is not None]:
+        grounds.append(f"The field fits the modulated ACS with a residual of {max(residuals):.1%}.")
+    elif all(each.calibration.field is None for each in recording.solved):
+        grounds.append("The scan has no modulation.")
+    factor = max(each.compression.factor for each in recording.solved)
+    if noises:
+        rise = max(0, max(noise.ratio for noise in noises) - 1)
+        grounds.append(f"Compressing {factor:.1f}x raises the mean g-factor by {rise:.1%}.")
+    else:
+        grounds.append(
+            f"The data are compressed {factor:.1f}x. With irregular sampling its cost in noise is not "
+            "measured here; gpjc compare measures its cost in the image."
+        )
+    misfit = max(each.solution.misfit for each in recording.solved)
+    return [*grounds, f"Beyond the noise, the image leaves {misfit:.1%} of the signal unexplained."]
+
+
+def _list_images(page: Page, recording: Recording, shown: Solved | None) -> None:
+    images = sorted(recording.solved, key=lambda each: each.key)
+    more = _if(len(images) > _MOST_ROWS, f" The first {_MOST_ROWS} are listed.")
+    page.section(
+        "All images",
+        f"The verdict covers all {len(images)} images.{more} The panels below show {shown and shown.key}; "
+        "--slice chooses another.",
+    )
+    rows = []
+    for each in images[:_MOST_ROWS]:
+        fit, solution = recording.fits.get(each.calibration_id), each.solution
+        residual = f"{fit.residual:.1%}" if fit and fit.field else "-"
+        factor = f"{each.compression.factor:.1f}x"
+        rows.append(
+            (str(each.key), str(len(each.k)), residual, factor, solution.solver, f"{solution.misfit:.1%}")
+        )
+    page.table(("Image", "Lines", "Field residual", "Compression", "Solver", "Unexplained"), rows)
+
+
+def describe_sampling(n_lines: int, matrix: tuple[int, int, int], lattice: Lattice | None) -> str:
+    """A sentence on a mask."""
+    n_z, n_y, n_x = matrix
+    size = f"{n_x}x{n_y}" + _if(n_z > 1, f"x{n_z}")
+    if lattice is None:
+        pattern = "an irregular mask"
+    elif lattice.acceleration == 1:
+        pattern = "no gaps"
+    else:
+        steps = f"{lattice.step_y}" + _if(n_z > 1, f"x{lattice.step_z}")
+        pattern = f"a lattice of {steps}" + _if(lattice.shift, f" with a CAIPI shift of {lattice.shift}")
+    return f"{n_lines} lines of a {size} matrix, {n_z * n_y / n_lines:.1f}x undersampled, with {pattern}."
+
+
+def _show_calibration(page: Page, recording: Recording, solved: Solved) -> None:
+    calibration = solved.calibration
+    sampling = describe_sampling(len(solved.k), calibration.encoding.matrix, _lattice(solved))
+    page.section("Sampling mask", f"{sampling} Sampled lines are white.", figures.sampling(solved))
+    page.section(
+        "Coil maps",
+        f"ESPIRiT maps of the {len(calibration.coils.values)} whitened channels in the central y-x plane, "
+        "within the object mask. Brightness is magnitude and hue is phase. They should be smooth and cover "
+        "the object.",
+        figures.coil_maps(solved),
+    )
+    if (field := calibration.field) is None:
+        page.section(
+            "Calibrated field", "The scan has no modulation: this is a plain parallel-imaging model."
+        )
+        return
+    fit = recording.fits.get(solved.calibration_id)
+    residual = (
+        f"The fit's residual is {fit.residual:.1%} of the modulated ACS."
+        if fit
+        else "It was not fitted in this run, so it has no residual."
+    )
+    text = f"The phase at eight times of one period of {field.period:.6g} samples. {residual}"
+    page.section("Calibrated field", text, figures.field_maps(solved, field))
+    page.section(
+        "The field in k-space, and its residual",
+        "The median shift over the object through one period, with a band that holds 90% of it; a linear "
+        "field has no band. The residual should be low at every time.",
+        figures.field_swing(solved, field, fit),
+    )
+
+
+def _show_compression(page: Page, solved: Solved, noise: Noise | None) -> None:
+    compression = solved.compression
+    values, n_kept = compression.singular_values, figures.n_kept_values(solved)
+    group = (
+        "Of the coils alone"
+        if compression.joint is None
+        else "Of the one group: all coils over a whole period"
+    )
+    page.section(
+        "Singular values",
+        f"{group}. Keeping {n_kept} holds {np.sum(values[:n_kept] ** 2) / np.sum(values**2):.1%} of the "
+        f"plotted energy, and the data shrink {compression.factor:.1f}x.",
+        figures.singular_values(solved),
+    )
+    page.section(
+        "Virtual maps and their k-space kernels",
+        f"Some of the {compression.n_maps} maps in the central y-x plane. Below each is the magnitude of its "
+        "Fourier transform within 16 lines of the centre, ky downwards and kx across.",
+        figures.virtual_maps(solved),
+    )
+    if noise is None:
+        text = "Not defined for irregular sampling: the noise of compressed sensing depends on the image."
+        page.section("g-factor", text)
+    else:
+        maps = {"compressed": noise.compressed, "uncompressed": noise.uncompressed}
+        page.section(
+            "g-factor",
+            "The exact noise amplification of plain least squares in the tissue, over a full scan without "
+            "compression. The solver's damping or regularisation lowers it.",
+            figures.gfactors(maps, solved.frame.encoded_fov_mm, 3),
+        )
+        measures = (np.nanmean, np.nanmedian, np.nanmax)
+        rows = [(name, *(f"{measure(each):.2f}" for measure in measures)) for name, each in maps.items()]
+        page.table(("g-factor", "Mean", "Median", "Largest"), rows)
+    page.section(
+        "Power and cardinal functions",
+        "What one readout, at ky = kz = 0, tells of the k-space around it. The power function is the error "
+        "of interpolating each point: 0 is measured, 1 is unknown. Its trough should span the gap between "
+        "sampled lines. The cardinal function is the norm of the interpolation's weights: its noise. "
+        "Compression narrows the trough where the noise is high.",
+        figures.interpolation(solved),
+    )
+
+
+def _show_convergence(page: Page, solved: Solved) -> None:
+    solution = solved.solution
+    result = (
+        f"The residual is {solution.convergence[-1]:.1%} of the data. Beyond what the noise accounts for, "
+        f"{solution.misfit:.1%} of the signal is unexplained."
+    )
+    if solution.solver == "direct":
+        page.section(
+            "Convergence", f"The direct solver is exact in one step. {result}", figures.convergence(solved)
+        )
+    else:
+        text = f"{solution.solver.upper()} ran {len(solution.convergence)} iterations. {result}"
+        page.section("Convergence", text, figures.convergence(solved))
+
+
+def _show_timeline(page: Page, recording: Recording) -> None:
+    last = recording.blocks[-1]
+    end = max((stage.end - recording.origin for stage in recording.stages), default=0)
+    page.section(
+        "Timeline",
+        f"By its time stamps the scan lasts {last.stamped[1]:.1f} s. Its readouts were fed in over "
+        f"{last.read[1]:.1f} s, and the last finished stage ended {max(0, end - last.read[1]):.2f} s later. "
+        "With --realtime they are fed in at the scanner's pace.",
+        figures.timeline(recording),
+    )

@@ -1,0 +1,149 @@
+"""One image of a scan, calibrated once and reconstructed under many compressions."""
+
+from __future__ import annotations
+
+import time
+import tracemalloc
+from collections.abc import Iterable
+from contextlib import closing
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from gpjc_stream._chain.chain import Chain
+from gpjc_stream._chain.context import Context
+from gpjc_stream._chain.runner import run_chain
+from gpjc_stream._errors import GpjcError
+from gpjc_stream._evidence.efficiency import Model, gfactor_map
+from gpjc_stream._maths.calibration import Calibration
+from gpjc_stream._maths.compression import design_compression
+from gpjc_stream._maths.encoding import Complex, Integers, Mask, Real
+from gpjc_stream._maths.reconstruction import Reconstructor, SolverSettings
+from gpjc_stream._maths.sampling import find_lattice
+from gpjc_stream._maths.threads import parallel_map
+from gpjc_stream._scan.items import Calibrated, Frame, ImageComplete, ImageKey, Line
+
+_LINES_AT_ONCE = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """An image's calibration and its distinct lines. data: a ``(coil, sample)`` mean for each of ``k``."""
+
+    key: ImageKey
+    calibration: Calibration
+    frame: Frame
+    k: Integers
+    data: list[Complex]
+    n_averages: float
+
+    def undersampled(self, mask: Mask) -> Measurement:
+        """Only the lines within a ``(kz, ky)`` mask."""
+        lattice = find_lattice(self.k, self.calibration.encoding.matrix)
+        if lattice is None or lattice.acceleration > 1:
+            raise GpjcError(
+                f"only a fully sampled scan can be undersampled; this has {len(self.k)} of {mask.size} lines"
+            )
+        kept = np.flatnonzero(mask[tuple((self.k + np.array(mask.shape) // 2).T)])
+        if len(kept) < 2:
+            raise GpjcError("the undersampling leaves fewer than two lines")
+        return replace(self, k=self.k[kept], data=[self.data[index] for index in kept])
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One reconstruction.
+
+    asked: the factor that was asked for, None for auto. factor: the one reached.
+    image: the ``(z, y, x)`` magnitude. gfactor: None for irregular sampling.
+    compression_s: to design the compression and apply it to the data and the maps.
+    matrix_bytes: the paper's readout encoding matrix, in complex64; it is never built here.
+    peak_bytes: the most that the arrays of compression and reconstruction took at once.
+    """
+
+    method: str
+    asked: float | None
+    factor: float
+    image: Real
+    gfactor: Real | None
+    solver: str
+    compression_s: float
+    reconstruction_s: float
+    matrix_bytes: int
+    peak_bytes: int
+
+
+def measure(chain: Chain, context: Context, items: Iterable[object], slice_index: int | None) -> Measurement:
+    """Run the chain as far as its calibration, and keep the first image, or the first of a slice."""
+    names = [step.classname for step in chain.steps]
+    if "CalibrationGadget" not in names:
+        raise GpjcError("the chain has no CalibrationGadget, so there is nothing to compare")
+    calibrations: dict[int, Calibration] = {}
+    lines: dict[tuple[int, int], list[Complex]] = {}
+    key = None
+    front = Chain(chain.steps[: names.index("CalibrationGadget") + 1])
+    with closing(run_chain(front, context, items)) as results:
+        for item in results:
+            if isinstance(item, Calibrated):
+                calibrations[item.calibration_id] = item.calibration
+            elif isinstance(item, Line) and slice_index in (None, item.key.slice):
+                if item.key == (key := key or item.key):
+                    lines.setdefault(item.k, []).append(item.data)
+            elif isinstance(item, ImageComplete) and item.key == key:
+                data = [each[0] if len(each) == 1 else np.mean(each, axis=0) for each in lines.values()]
+                n_averages = sum(map(len, lines.values())) / len(lines)
+                k = np.array(list(lines))
+                return Measurement(
+                    item.key, calibrations[item.calibration_id], item.frame, k, data, n_averages
+                )
+    raise GpjcError(
+        "the scan has no imaging lines" + ("" if slice_index is None else f" in slice {slice_index}")
+    )
+
+
+def solver_settings(chain: Chain) -> SolverSettings:
+    """The chain's properties that bear on the solver."""
+    values = chain.values()
+    names = [field.name for field in fields(SolverSettings) if field.name in values]
+    return replace(SolverSettings(**{name: values[name] for name in names}), gfactor=False)  # type: ignore[arg-type]
+
+
+def run_trial(scan: Measurement, method: str, factor: float | None, settings: SolverSettings) -> Trial:
+    """Compress and reconstruct, and measure what that took."""
+    calibration, matrix = scan.calibration, scan.calibration.encoding.matrix
+    lattice = find_lattice(scan.k, matrix)
+    if lattice is None or settings.resolve(regular=True) == "fista":
+        from gpjc_stream._maths.warm import warm_kernels
+
+        warm_kernels()
+    tracemalloc.start()
+    try:
+        start = time.monotonic()
+        compression = design_compression(calibration, scan.k, method, factor)
+        compressed = np.empty((len(scan.k), compression.n_maps, compression.cycles.n_cycles), np.complex64)
+
+        def compress(first: int) -> None:
+            some = slice(first, first + _LINES_AT_ONCE)
+            compressed[some] = compression.apply(np.stack(scan.data[some]))
+
+        parallel_map(compress, range(0, len(scan.k), _LINES_AT_ONCE))
+        reconstructor = Reconstructor(calibration, compression, settings)
+        reconstructor.prepare(scan.k)
+        middle = time.monotonic()
+        solution = reconstructor.solve(scan.k, compressed, scan.n_averages)
+        end, peak_bytes = time.monotonic(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    model = Model(calibration, None if method == "none" else compression)
+    return Trial(
+        method,
+        factor,
+        compression.factor,
+        np.abs(solution.image),
+        gfactor_map(model, lattice) if lattice else None,
+        solution.solver,
+        middle - start,
+        end - middle,
+        compressed[0].nbytes * solution.image.size,
+        peak_bytes,
+    )
