@@ -19,9 +19,9 @@ from gpjc_stream._maths.threads import n_threads, parallel_map, single_threaded_
 
 METHODS = ("joint", "rf", "none")
 
-_AUTO_NOISE_RATIO = 1.07
+_AUTO_NOISE_RATIO = 1.04
 """The rise in noise that the automatic factor accepts; it leaves room for model errors below 1.1."""
-_DROPPED_ENERGY = 1e-3
+_DROPPED_ENERGY = 5e-3
 """The share of the signal that is given up before the joint step, to keep that step small."""
 
 
@@ -82,7 +82,7 @@ def design_compression(
     """Find the compression of a scan whose imaging lines start with ``first_k``, ``(line, 2)``.
 
     method: ``joint`` mixes coils and samples, ``rf`` mixes only coils, ``none`` only whitens.
-    factor: None takes the most that raises the image's noise by less than 7% at the foreseen sampling.
+    factor: None takes the most that raises the image's noise by less than 4% at the foreseen sampling.
     """
     if method not in METHODS:
         raise GpjcError(f"compression must be one of {', '.join(METHODS)}, not {method!r}")

@@ -1,4 +1,7 @@
-"""Iterative solvers for any mask: FISTA with wavelet and total-variation terms, and plain least squares."""
+"""Iterative solvers for any mask: FISTA with wavelet and total-variation terms, and plain least squares.
+
+Both return the ``(z, y, x)`` image, and the squared residual of the data at each iteration.
+"""
 
 from __future__ import annotations
 
@@ -6,59 +9,94 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-import pywt
 
 from gpjc_stream._maths.encoding import Complex, Mask
 from gpjc_stream._maths.folded_operator import FoldedOperator
+from gpjc_stream._maths.jit import kernel
+from gpjc_stream._maths.shrinkage import Shrinkage
+from gpjc_stream._maths.threads import parallel_map
+
+_MOST_ITERATIONS = 200
+_SETTLED = 1e-3
+"""FISTA stops by itself once an iteration changes the image by less than this fraction."""
+_FIRST_BOOST, _BOOST_DECAY = 6.0, 0.85
+"""The weights start higher and sink to their values, which clears the first aliasing sooner."""
 
 
 def fista(
     model_op: FoldedOperator,
-    support: Mask,
     wavelet_weight: float,
     tv_weight: float,
     iterations: int | None,
     progress: Callable[[int, int], None],
 ) -> tuple[Complex, list[float]]:
-    """Returns the ``(z, y, x)`` image and the squared residual of the data at each iteration."""
-    image = np.zeros(support.shape, np.complex64)
-    ahead, gradient = image.copy(), image.copy()
-    axes = [axis for axis, n in enumerate(image.shape) if n > 1]
-    rng = np.random.default_rng(0)
-    residuals, t, total = [], 1.0, iterations or 70
+    """Minimise the data term plus the penalties of `Shrinkage`, by Beck and Teboulle's method."""
+    canvas = model_op.canvas
+    image, ahead, moved = canvas.blank(), canvas.blank(), canvas.blank()
+    shrinkage = Shrinkage(canvas)
+    step = 1 / model_op.largest_eigenvalue()  # FISTA is stable up to 4/3 of the exact step
+
+    def descend(part: slice) -> None:
+        _descend(ahead[part], moved[part], np.float32(step))
+
+    def extrapolate(part: slice) -> tuple[float, float]:
+        return _extrapolate(moved[part], canvas.support[part], image[part], ahead[part], momentum)
+
+    residuals, t, total = [], 1.0, iterations or _MOST_ITERATIONS
     for done in range(total):
-        residuals.append(model_op.gradient(ahead, gradient))
-        shift = rng.integers(0, 8, 3)
-        bands, where = pywt.coeffs_to_array(
-            pywt.wavedecn(np.roll(ahead - gradient, shift, (0, 1, 2)), "haar", "periodization", 2, axes),
-            axes=axes,
-        )
-        coarse = bands[where[0]].copy()
-        bands *= np.maximum(0, 1 - wavelet_weight / np.maximum(np.abs(bands), 1e-20))
-        bands[where[0]] = coarse
-        new = pywt.waverecn(pywt.array_to_coeffs(bands, where), "haar", "periodization", axes)
-        new = np.roll(new[tuple(map(slice, image.shape))], -shift, (0, 1, 2)) * support
+        residuals.append(model_op.gradient(ahead, moved))
+        parallel_map(descend, canvas.parts)
+        boost = _FIRST_BOOST * _BOOST_DECAY**done
+        shrinkage.apply(moved, step * (1 + boost) * wavelet_weight, step * (1 + boost) * tv_weight)
         t, before = (1 + math.sqrt(1 + 4 * t * t)) / 2, t
-        ahead, image = new + (before - 1) / t * (new - image), new
+        momentum = np.float32((before - 1) / t)
+        change, size = np.sum(parallel_map(extrapolate, canvas.parts), axis=0)
+        if iterations is None and boost < 0.1 and change <= _SETTLED**2 * size:
+            break
         progress(done + 1, total)
-    return image, residuals
+    progress(total, total)
+    return canvas.crop(image), residuals
+
+
+@kernel
+def _descend(ahead: Complex, gradient: Complex, step: np.float32) -> None:
+    """Replace the gradient by the point that a step against it reaches."""
+    for i in range(len(ahead)):
+        gradient[i] = ahead[i] - step * gradient[i]
+
+
+@kernel
+def _extrapolate(
+    moved: Complex, support: Mask, image: Complex, ahead: Complex, momentum: np.float32
+) -> tuple[float, float]:
+    """Take ``moved``, within the support, as the image; return the squared norms of the change and of it."""
+    change = size = 0.0
+    for i in range(len(moved)):
+        if support[i]:
+            new = moved[i]
+            difference = new - image[i]
+            image[i], ahead[i] = new, new + momentum * difference
+            change += difference.real * difference.real + difference.imag * difference.imag
+            size += new.real * new.real + new.imag * new.imag
+        else:
+            moved[i] = 0
+    return change, size
 
 
 def conjugate_gradients(
     model_op: FoldedOperator,
-    support: Mask,
     damping: float,
     iterations: int | None,
     progress: Callable[[int, int], None],
 ) -> tuple[Complex, list[float]]:
     """Damped least squares. Its iterates are LSQR's, from the normal operator that the kernel fuses."""
-    image = np.zeros(support.shape, np.complex64)
+    image = model_op.canvas.blank()
     descent, product = image.copy(), image.copy()
     objective = model_op.gradient(image, descent)
     descent *= -1
     direction = descent.copy()
     start = size = float(np.vdot(descent, descent).real)
-    residuals, total = [], iterations or 200
+    residuals, total = [], iterations or _MOST_ITERATIONS
     for done in range(total):
         model_op.gradient(direction, product, with_data=False)
         product += np.float32(damping) * direction
@@ -72,4 +110,4 @@ def conjugate_gradients(
         progress(done + 1, total)
         if iterations is None and size <= 1e-9 * start:
             break
-    return image, residuals
+    return model_op.canvas.crop(image), residuals

@@ -4,22 +4,27 @@ from __future__ import annotations
 
 import math
 import threading
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gpjc_stream._maths.canvas import Canvas
 from gpjc_stream._maths.encoding import Complex, Integers, Real
 from gpjc_stream._maths.jit import kernel
-from gpjc_stream._maths.lane_fft import plan, transform
+from gpjc_stream._maths.lane_fft import Plan, plan, transform
 from gpjc_stream._maths.lanes import Buffer, aligned_buffer, inner, load, load_packed, store, zero
 from gpjc_stream._maths.threads import n_threads, parallel_map
 from gpjc_stream._maths.virtual_maps import N_LANES, UNIT, VirtualMaps
+
+_POWER_ITERATIONS = 15
 
 
 class FoldedOperator:
     """The data term ``sum(weights * |model(image) - data|^2) / 2`` of a scan with any mask.
 
     The model has a norm of at most one, which it reaches with full sampling and no compression.
+    Images are flat arrays laid out by ``canvas``.
 
     k: ``(line, 2)``; folded: ``(fold, line, map)``; weights: ``(line,)``.
     """
@@ -27,13 +32,12 @@ class FoldedOperator:
     def __init__(self, maps: VirtualMaps, k: Integers, folded: Complex, weights: Real | None = None) -> None:
         maps.keep(always=True)
         grid = maps.grid
+        self.canvas = Canvas(maps.support)
         self._folds = [maps.fold(index) for index in range(grid.n_folds)]
-        self._voxels = [
-            np.ravel_multi_index((f.z, f.y, f.x), grid.shape).astype(np.uint32) for f in self._folds
-        ]
+        self._voxels = [self.canvas.index(fold.z, fold.y, fold.x) for fold in self._folds]
         self._row_starts = [np.searchsorted(fold.z, np.arange(grid.n_z + 1)) for fold in self._folds]
-        *self._plan_z, place_z = plan(grid.n_z)
-        *self._plan_y, place_y = plan(grid.n_y)
+        self._plan_z, place_z = plan(grid.n_z)
+        self._plan_y, place_y = plan(grid.n_y)
 
         columns = place_y[k[:, 1] % grid.n_y]
         order = np.argsort(columns, kind="stable")
@@ -42,48 +46,63 @@ class FoldedOperator:
         self._weights = np.ones(len(k), np.float32) if weights is None else weights[order].astype(np.float32)
         self._scale = np.float32(1 / (UNIT * math.sqrt(grid.n_z * grid.n_y)))
 
-        # The FFT counts voxels from the corner and the model from the centre; the data take up the difference.
+        # The FFT counts voxels from the corner and the model from the centre; the data make up for it.
         turns = k[order, 0] * (grid.n_z // 2) / grid.n_z + k[order, 1] * (grid.n_y // 2) / grid.n_y
         recentre = np.exp(-2j * np.pi * turns).astype(np.complex64)[:, None]
         self._data = parallel_map(lambda data: _as_lanes(data[order] * recentre, maps.n_blocks), folded)
 
-        # With more cores than folds, the blocks of a fold are shared out too.
-        n_shares = min(maps.n_blocks, math.ceil(3 * n_threads() / grid.n_folds))
-        edges = np.linspace(0, maps.n_blocks, n_shares + 1).astype(int).tolist()
-        self._tasks = [(fold, *edges[i : i + 2]) for fold in range(grid.n_folds) for i in range(n_shares)]
-        self._n_scratch = grid.n_z * (grid.n_y + 3)
+        self._n_blocks, self._n_scratch = maps.n_blocks, grid.n_z * (grid.n_y + 3)
         self._local = threading.local()
 
     def gradient(self, image: Complex, out: Complex, with_data: bool = True) -> float:
-        """Write the gradient at a ``(z, y, x)`` image to ``out``; return the unweighted squared residual.
+        """Write the gradient at ``image`` to ``out``, and return the squared residual, without weights.
 
         Voxels outside the object are neither read nor written. Without the data this is the normal operator.
         """
-        source, target = image.reshape(-1), out.reshape(-1)
+        return self._gradient(image, out, with_data, range(len(self._folds)))
 
-        def run(task: tuple[int, int, int]) -> tuple[float, Complex]:
-            index, first, last = task
+    def largest_eigenvalue(self) -> float:
+        """That of the normal operator, from below, by power iteration on the two fullest folds.
+
+        Folds are independent and, as each samples the whole object along x, much alike.
+        """
+        folds = sorted(range(len(self._folds)), key=lambda index: len(self._voxels[index]))[-2:]
+        voxels = np.concatenate([self._voxels[index] for index in folds])
+        image, size = self.canvas.blank(), 1.0
+        image[voxels] = np.random.default_rng(0).standard_normal(len(voxels))
+        for _ in range(_POWER_ITERATIONS):
+            self._gradient(image, image, False, folds)
+            size = float(np.linalg.norm(values := image[voxels]))
+            image[voxels] = values / size
+        return size
+
+    def _gradient(self, image: Complex, out: Complex, with_data: bool, folds: Sequence[int]) -> float:
+        # With few folds for the cores, the blocks of each are shared out too.
+        n_shares = min(self._n_blocks, math.ceil(3 * n_threads() / len(folds)))
+        tasks = [(index, share) for index in folds for share in range(n_shares)]
+
+        def run(task: tuple[int, int]) -> tuple[float, Complex]:
+            index, share = task
             if not hasattr(self._local, "scratch"):
                 self._local.scratch = aligned_buffer(self._n_scratch)
-            fold = self._folds[index]
-            values = source.take(self._voxels[index])
-            sums = np.zeros_like(values)
-            residual = 0.0
-            for block in range(first, last):
+            fold, values = self._folds[index], image.take(self._voxels[index])
+            sums, residual = np.zeros_like(values), 0.0
+            for block in range(share, self._n_blocks, n_shares):
                 residual += _gradient_of_block(
                     fold.values[block], fold.y, self._row_starts[index], values, sums,
                     self._data[index][block], np.float32(with_data), self._weights, self._line_rows,
-                    self._column_starts, *self._plan_z, *self._plan_y, self._scale, self._local.scratch,
+                    self._column_starts, self._plan_z, self._plan_y, self._scale, self._local.scratch,
                 )  # fmt: skip
-            if first == 0:
-                target[self._voxels[index]] = sums
             return residual, sums
 
-        results = parallel_map(run, self._tasks)
-        for (index, first, _), (_, sums) in zip(self._tasks, results, strict=True):
-            if first:
-                target[self._voxels[index]] += sums
-        return sum(residual for residual, _ in results)
+        residuals, sums = zip(*parallel_map(run, tasks), strict=True)
+
+        def put(position: int) -> None:
+            shares = sums[position * n_shares : (position + 1) * n_shares]
+            out[self._voxels[folds[position]]] = sum(shares[1:], shares[0])
+
+        parallel_map(put, range(len(folds)))
+        return float(sum(residuals))
 
 
 def _as_lanes(data: Complex, n_blocks: int) -> Buffer:
@@ -107,10 +126,8 @@ def _gradient_of_block(
     weights: Real,
     line_rows: Integers,
     column_starts: Integers,
-    radices_z: Integers,
-    twiddles_z: Complex,
-    radices_y: Integers,
-    twiddles_y: Complex,
+    plan_z: Plan,
+    plan_y: Plan,
     scale: np.float32,
     scratch: Buffer,
 ) -> float:
@@ -118,7 +135,7 @@ def _gradient_of_block(
 
     ``scratch`` holds the ``(z, y)`` plane, then two columns. A row or a column fits the first-level cache.
     """
-    n_z, n_y = len(twiddles_z), len(twiddles_y)
+    n_z, n_y = len(plan_z[1]), len(plan_y[1])
     pitch = n_y + 1  # so that a column does not fall into a few cache sets
     column, sampled = n_z * pitch, n_z * (pitch + 1)
 
@@ -130,7 +147,7 @@ def _gradient_of_block(
             at = row + voxel_y[voxel]
             store(scratch, at, load(scratch, at) + load_packed(maps, voxel) * values[voxel])
         if row_starts[z] < row_starts[z + 1]:
-            transform(scratch, row, radices_y, twiddles_y, np.bool_(False))
+            transform(scratch, row, plan_y, np.bool_(False))
 
     residual = 0.0
     for y in range(n_y):
@@ -139,19 +156,19 @@ def _gradient_of_block(
             store(scratch, column + z, load(scratch, z * pitch + y))
             store(scratch, sampled + z, zero())
         if taken:
-            transform(scratch, column, radices_z, twiddles_z, np.bool_(False))
+            transform(scratch, column, plan_z, np.bool_(False))
             for line in range(column_starts[y], column_starts[y + 1]):
                 error = load(scratch, column + line_rows[line]) * scale - load(data, line) * data_weight
                 residual += inner(error, error).real
                 store(scratch, sampled + line_rows[line], error * (scale * weights[line]))
-            transform(scratch, sampled, radices_z, twiddles_z, np.bool_(True))
+            transform(scratch, sampled, plan_z, np.bool_(True))
         for z in range(n_z):
             store(scratch, z * pitch + y, load(scratch, sampled + z))
 
     for z in range(n_z):
         row = z * pitch
         if row_starts[z] < row_starts[z + 1]:
-            transform(scratch, row, radices_y, twiddles_y, np.bool_(True))
+            transform(scratch, row, plan_y, np.bool_(True))
         for voxel in range(row_starts[z], row_starts[z + 1]):
             sums[voxel] += inner(load_packed(maps, voxel), load(scratch, row + voxel_y[voxel]))
     return residual

@@ -8,6 +8,7 @@ kernel, and because the fast libraries (FFTW, ducc) are under the GPL.
 from __future__ import annotations
 
 import math
+from typing import TypeAlias
 
 import numpy as np
 
@@ -15,13 +16,16 @@ from gpjc_stream._maths.encoding import Complex, Integers
 from gpjc_stream._maths.jit import part
 from gpjc_stream._maths.lanes import Buffer, load, store, times_i
 
+Plan: TypeAlias = tuple[Integers, Complex]
+"""The radices and the twiddle factors of one length."""
+
 _HALF, _SIN_60 = np.float32(0.5), np.float32(math.sin(math.pi / 3))
 _COS_72, _SIN_72 = np.float32(math.cos(0.4 * math.pi)), np.float32(math.sin(0.4 * math.pi))
 _COS_144, _SIN_144 = np.float32(math.cos(0.8 * math.pi)), np.float32(math.sin(0.8 * math.pi))
 
 
-def plan(n: int) -> tuple[Integers, Complex, Integers]:
-    """The radices and twiddle factors of length ``n``, and the place of each frequency in the output."""
+def plan(n: int) -> tuple[Plan, Integers]:
+    """The plan for length ``n``, and the place of each frequency in the output."""
     radices, rest = [], n
     for radix in (4, 2, 3, 5):
         while rest % radix == 0:
@@ -34,12 +38,14 @@ def plan(n: int) -> tuple[Integers, Complex, Integers]:
         length //= radix
         place += digits % radix * length
         digits //= radix
-    return np.array(radices, np.int64), np.exp(-2j * np.pi * np.arange(n) / n).astype(np.complex64), place
+    twiddles = np.exp(-2j * np.pi * np.arange(n) / n).astype(np.complex64)
+    return (np.array(radices, np.int64), twiddles), place
 
 
 @part
-def transform(buffer: Buffer, first: int, radices: Integers, twiddles: Complex, backward: bool) -> None:
-    """Transform the ``len(twiddles)`` values of ``buffer`` from ``first`` on."""
+def transform(buffer: Buffer, first: int, its_plan: Plan, backward: bool) -> None:
+    """Transform the values of ``buffer`` from ``first`` on."""
+    radices, twiddles = its_plan
     n = len(twiddles)
     span = 1 if backward else n
     for stage in range(len(radices)):

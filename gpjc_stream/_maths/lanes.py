@@ -1,4 +1,4 @@
-"""A Numba value of 16 complex numbers, one per virtual map, held in vector registers.
+"""A Numba value of 16 complex numbers, such as one per virtual map, held in vector registers.
 
 Numba does not vectorise a butterfly across transforms by itself. With this type the kernels say so
 outright, and LLVM picks the instructions of the CPU at hand. In memory a value is 16 real parts, then 16
@@ -14,6 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import NDArray
 
@@ -36,11 +37,14 @@ class _LanesType(types.Type):  # type: ignore[misc]
 
 
 _LANES = _LanesType()
-register_model(_LanesType)(
-    type("LanesModel", (models.PrimitiveModel,), {
-        "__init__": lambda self, manager, kind: models.PrimitiveModel.__init__(self, manager, kind, _PAIR)
-    })
-)  # fmt: skip
+
+
+class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _PAIR)
+
+
+register_model(_LanesType)(_LanesModel)
 
 
 def aligned_buffer(n_values: int) -> Buffer:
@@ -72,6 +76,11 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, element
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     index = context.cast(builder, arguments[1], signature.args[1], types.intp)
     return builder.gep(builder.bitcast(data, element.as_pointer()), [index])
+
+
+def _run_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    first = _address(context, builder, signature, arguments, ir.ArrayType(ir.FloatType(), 2))
+    return builder.bitcast(first, ir.VectorType(ir.FloatType(), WIDTH).as_pointer())
 
 
 def _product(builder: Any, left: tuple[Any, Any], right: tuple[Any, Any]) -> Any:
@@ -128,6 +137,39 @@ def load_packed(context: Any, builder: Any, signature: Any, array: Any, index: A
     half = ir.Constant(_INT_VECTOR, [16] * N_LANES)
     real, imaginary = builder.ashr(builder.shl(words, half), half), builder.ashr(words, half)
     return _join(builder, builder.sitofp(real, _VECTOR), builder.sitofp(imaginary, _VECTOR))
+
+
+@_primitive(_LANES)
+def load_run(context: Any, builder: Any, signature: Any, array: Any, index: Any) -> Any:
+    """``load_run(array, index)``: the 16 elements of a complex64 array from ``index`` on."""
+    run = builder.load(_run_address(context, builder, signature, (array, index)), align=4)
+    return _join(builder, *(_pick(builder, run, run, list(range(first, WIDTH, 2))) for first in (0, 1)))
+
+
+@_primitive(types.void)
+def store_run(context: Any, builder: Any, signature: Any, array: Any, index: Any, value: Any) -> Any:
+    """``store_run(array, index, value)``, the reverse of ``load_run``."""
+    run = _pick(builder, *_split(builder, value), [i // 2 + i % 2 * N_LANES for i in range(WIDTH)])
+    builder.store(run, _run_address(context, builder, signature, (array, index)), align=4)
+    return context.get_dummy_value()
+
+
+@_primitive(_LANES)
+def power(context: Any, builder: Any, signature: Any, value: Any) -> Any:
+    """``power(value)``: the squared magnitudes."""
+    real, imaginary = (builder.fmul(part, part, flags=_FAST) for part in _split(builder, value))
+    return _join(builder, builder.fadd(real, imaginary, flags=_FAST), ir.Constant(_VECTOR, None))
+
+
+@_primitive(_LANES)
+def clip(context: Any, builder: Any, signature: Any, value: Any, its_power: Any, radius: Any) -> Any:
+    """``clip(value, its_power, radius)``: scaled down where the root of the power exceeds ``radius > 0``."""
+    root = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.sqrt.v{N_LANES}f32"
+    )
+    size, limit = builder.call(root, [_split(builder, its_power)[0]]), _spread(builder, radius)
+    scale = builder.fdiv(limit, builder.select(builder.fcmp_ordered(">", size, limit), size, limit))
+    return _by_parts("fmul", builder, value, (scale, scale))
 
 
 @_primitive(_LANES)

@@ -25,7 +25,8 @@ SOLVERS = ("auto", "lsqr", "direct", "fista")
 
 _MODEL_ERROR = 0.01
 """How well calibrated maps describe real signal. Weights treat it as noise, which matters at high SNR."""
-_DOUBTFUL_MISFIT = 0.15
+_DENSITY_POWER = 0.5
+_DOUBTFUL_MISFIT = 0.25
 _DOUBTFUL_NOISE_RATIO = 1.5
 
 
@@ -167,18 +168,16 @@ class Reconstructor:
             from gpjc_stream._maths.fista import conjugate_gradients, fista  # Numba is slow to import
             from gpjc_stream._maths.folded_operator import FoldedOperator
 
-            model_op = FoldedOperator(maps, k, folded)
             if solver == "lsqr":
-                image, residuals = conjugate_gradients(
-                    model_op, maps.support, damping, settings.iterations, progress
-                )
+                model_op = FoldedOperator(maps, k, folded)
+                image, residuals = conjugate_gradients(model_op, damping, settings.iterations, progress)
             else:
-                wavelet = 3 * noise if settings.lambda_wavelet is None else settings.lambda_wavelet
+                weights = areas**_DENSITY_POWER
+                model_op = FoldedOperator(maps, k, folded, weights / weights.mean())
+                wavelet = 6 * noise if settings.lambda_wavelet is None else settings.lambda_wavelet
                 tv = noise if settings.lambda_tv is None else settings.lambda_tv
                 rms = math.sqrt(power)
-                image, residuals = fista(
-                    model_op, maps.support, wavelet * rms, tv * rms, settings.iterations, progress
-                )
+                image, residuals = fista(model_op, wavelet * rms, tv * rms, settings.iterations, progress)
             if settings.gfactor:
                 warnings.append("no g-factor map: it needs regular sampling and solver=direct or lsqr")
 

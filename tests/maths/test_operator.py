@@ -34,8 +34,10 @@ def test_fused_operator_equals_the_brute_force_sum(matrix, period, method, facto
     model_op = FoldedOperator(maps, k, fold_data(data, compression.cycles), weights)
 
     for with_data in (True, False):
-        gradient = np.zeros_like(image)
-        residual = model_op.gradient(image, gradient, with_data)
+        flat, out = model_op.canvas.blank(), model_op.canvas.blank()
+        model_op.canvas.crop(flat)[...] = image
+        residual = model_op.gradient(flat, out, with_data)
+        gradient = model_op.canvas.crop(out)
 
         error = explicit @ image.ravel() - with_data * data
         wanted = np.tensordot(error * weights[:, None, None], explicit.conj(), 3).reshape(matrix)

@@ -1,0 +1,48 @@
+import itertools
+
+import numpy as np
+import pytest
+import pywt
+
+from gpjc_stream._maths.canvas import Canvas
+from gpjc_stream._maths.shrinkage import Shrinkage
+from tests.maths.explicit import random_complex
+
+
+def cycle_spun(image, axes, threshold):
+    """Soft thresholding of PyWavelets' Haar details, averaged over every shift."""
+    results = []
+    for shift in itertools.product((0, 1), repeat=len(axes)):
+        bands = pywt.dwtn(np.roll(image, shift, axes), "haar", "periodization", axes)
+        for name, band in bands.items():
+            if "d" in name:
+                band *= 1 - threshold / np.maximum(np.abs(band), threshold)
+        results.append(np.roll(pywt.idwtn(bands, "haar", "periodization", axes), np.negative(shift), axes))
+    return np.mean(results, axis=0)
+
+
+def huber_step(image, axes, threshold):
+    slopes = np.array([np.roll(image, -1, axis) - image for axis in axes])
+    slopes *= threshold / np.maximum(np.linalg.norm(slopes, axis=0), 4 * len(axes) * threshold)
+    return image - sum(np.roll(slope, 1, axis) - slope for slope, axis in zip(slopes, axes, strict=True))
+
+
+@pytest.mark.parametrize("shape", [(1, 20, 22), (6, 1, 18), (4, 6, 10), (48, 60, 62)])
+@pytest.mark.parametrize(("wavelet", "tv"), [(0.7, 0), (0, 0.2), (0.2, 0.1)])
+def test_shrinkage_equals_its_definition(shape, wavelet, tv):
+    rng = np.random.default_rng(0)
+    support = rng.random(shape) < 0.8
+    support[:, :, : shape[2] // 2] &= rng.random((*shape[:2], 1)) < 0.5
+    image = random_complex(rng, *shape) * support
+    canvas = Canvas(support)
+    shrinkage = Shrinkage(canvas)
+    axes = [axis for axis in range(3) if shape[axis] > 1]
+    padded, total = np.pad(image, 2), wavelet + tv
+    wanted = (wavelet * cycle_spun(padded, axes, total) + tv * huber_step(padded, axes, total)) / total
+
+    for _ in range(2):  # nothing is left over from the first call
+        flat = canvas.blank()
+        canvas.crop(flat)[...] = image
+        shrinkage.apply(flat, wavelet, tv)
+
+        np.testing.assert_allclose(canvas.crop(flat)[support], wanted[2:-2, 2:-2, 2:-2][support], atol=1e-5)
