@@ -142,7 +142,7 @@ def to_html(
         "Difference images",
         "The image less the reference, over the reference, where that is above a tenth of its brightest "
         "tissue.",
-        tile_sheet(differences, n_columns, (-25, 25), "RdBu_r", "%"),
+        tile_sheet(differences, n_columns, (-10, 10), "RdBu_r", "%"),
     )
     if maps := {row.title: row.gfactor for row in rows if row.gfactor is not None}:
         page.section(

@@ -11,7 +11,7 @@ from gpjc_stream._evidence.efficiency import Model, gfactor_map
 from gpjc_stream._evidence.metrics import in_tissue
 from gpjc_stream._evidence.page import Page
 from gpjc_stream._evidence.recording import Recording
-from gpjc_stream._export.stacks import make_stacks
+from gpjc_stream._export.stacks import group_by_series, make_stacks
 from gpjc_stream._maths.sampling import Lattice, find_lattice
 from gpjc_stream._scan.events import Solved
 
@@ -69,8 +69,7 @@ def write_report(name: str, recording: Recording, shown: Solved | None) -> tuple
         page.verdict("good", headline, _grounds(recording, list(noises.values())))
 
     if recording.images:
-        stacks = make_stacks(recording.images)
-        first = [stack for stack in stacks if stack.series is stacks[0].series]
+        first = group_by_series(make_stacks(recording.images))[0]
         text = "The magnitude as returned, on one scale; x is the readout."
         page.section(
             "Image",

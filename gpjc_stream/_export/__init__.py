@@ -5,24 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
+from gpjc_stream._chain.context import log
 from gpjc_stream._errors import GpjcError
-from gpjc_stream._export.stacks import Stack, make_stacks
+from gpjc_stream._export.stacks import group_by_series, make_stacks
 from gpjc_stream._mrd.atomic import atomic_output, check_output
 from gpjc_stream._mrd.messages import Image
 
 _SUFFIXES = (".png", ".nii", ".nii.gz", ".dcm")
-
-
-def can_export(path: Path) -> bool:
-    """Whether the name asks for one of these formats. One with no suffix is a DICOM folder."""
-    return _suffix(path) is not None
-
-
-def check_export(path: Path, overwrite: bool = False) -> None:
-    """Refuse, before any work is done, a path that ``export_images`` could not write."""
-    if not can_export(path):
-        raise GpjcError(f"cannot tell the format of {path}: end it in {', '.join(_SUFFIXES)}")
-    check_output(path, overwrite)
 
 
 def export_images(
@@ -30,14 +19,14 @@ def export_images(
 ) -> list[Path]:
     """Write images in the format that the name asks for, and return what was written.
 
-    DICOM is a folder, or a file if a ``.dcm`` has one plane to hold. In PNG and NIfTI the lowest series
-    takes the name, and the others go beside it, as in ``name_phase.nii``.
+    A name with no suffix is a DICOM folder, and so is a ``.dcm`` with more than one plane to hold. In PNG and
+    NIfTI the lowest series takes the name, and the others go beside it, as in ``name_phase.nii``.
     """
     path = Path(path)
-    check_export(path, overwrite)
+    suffix = _suffix(path)
+    check_output(path, overwrite)
     if not images:
         raise GpjcError(f"there are no images to write to {path}")
-    suffix = _suffix(path) or ""
     stacks = make_stacks(images)
     if suffix in ("", ".dcm"):
         from gpjc_stream._export.dicom import write_dicom
@@ -52,9 +41,11 @@ def export_images(
     from gpjc_stream._export.png import write_png
 
     if suffix == ".png":
-        groups = [[each for each in stacks if each.series is series] for series in _series_of(stacks)]
+        groups = group_by_series(stacks)
     else:
         groups = [[stack] for stack in stacks]
+        if len(groups) > len(group_by_series(stacks)):
+            log.warning("the images do not share one evenly spaced grid, so each grid gets a NIfTI file")
     paths = [path]
     for group in groups[1:]:
         label = "part" if group[0].series is stacks[0].series else group[0].series.label
@@ -65,17 +56,16 @@ def export_images(
                 write_png(draft, group)
             else:
                 write_nifti(draft, group[0])
+        if target != path:
+            log.info("wrote further %s images to %s", group[0].series.label, target)
     return paths
 
 
-def _series_of(stacks: Sequence[Stack]) -> list[object]:
-    return list(dict.fromkeys(stack.series for stack in stacks))
-
-
-def _suffix(path: Path) -> str | None:
-    if path.is_dir() or not path.suffix:
-        return ""
-    return next((suffix for suffix in _SUFFIXES if path.name.lower().endswith(suffix)), None)
+def _suffix(path: Path) -> str:
+    suffix = next((suffix for suffix in _SUFFIXES if path.name.lower().endswith(suffix)), "")
+    if path.suffix and not suffix:
+        raise GpjcError(f"cannot tell the format of {path}: end it in {', '.join(_SUFFIXES)}")
+    return suffix
 
 
 def _beside(path: Path, suffix: str, label: str, taken: Sequence[Path], overwrite: bool) -> Path:

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, generate_uid
 
-from gpjc_stream._export.dicom_header import StudyHeader, decimal
-from gpjc_stream._export.stacks import Series, Stack, display_window, voxel_mm
+from gpjc_stream._export.dicom_header import StudyHeader, comments, decimal
+from gpjc_stream._export.stacks import Stack, display_window, group_by_series, voxel_mm
 
 _TYPES = {"magnitude": "M", "phase": "P", "real": "R", "imaginary": "I", "gfactor": "GFACTOR"}
 _LARGEST = 32767  # some viewers read every pixel as signed
@@ -27,10 +27,7 @@ def write_dicom(path: Path, stacks: Sequence[Stack], header_xml: str, as_folder:
     throughout a series, give back the values.
     """
     study = StudyHeader(header_xml)
-    by_series: dict[Series, list[Stack]] = {}
-    for stack in stacks:
-        by_series.setdefault(stack.series, []).append(stack)
-    groups = [group for members in by_series.values() for group in _real_parts(members)]
+    groups = [group for members in group_by_series(stacks) for group in _real_parts(members)]
     n_planes = sum(len(frame) for group in groups for stack in group for frame in stack.frames)
     if as_folder := as_folder or n_planes > 1:
         path.mkdir()
@@ -98,6 +95,7 @@ def _series_planes(stacks: Sequence[Stack], number: int, study: StudyHeader) -> 
                 plane.EchoNumbers = source.head.contrast + 1
                 plane.EchoTime = study.echo_time(source.head.contrast)
                 plane.AcquisitionNumber = plane.TemporalPositionIdentifier = source.head.repetition + 1
+                plane.ImageComments = comments(source.meta.get("ImageComments", ()))
                 stored = np.nan_to_num((values.astype(float) - float(intercept)) / float(slope))
                 plane.Rows, plane.Columns = values.shape
                 plane.PixelData = np.rint(stored).clip(0, _LARGEST).astype("<u2").tobytes()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Iterable
 from datetime import date, time
 
 from pydicom.datadict import dictionary_VR
@@ -65,7 +66,6 @@ class StudyHeader:
         for keyword, uid in self._uids.items():
             setattr(dataset, keyword, uid)
         dataset.SeriesDescription = f"{_text(dataset.get('ProtocolName', ''), 48)} gpjc {label}".strip()
-        dataset.ImageComments = "Research reconstruction, not for diagnosis"
         return dataset
 
     def echo_time(self, echo: int) -> str:
@@ -77,6 +77,11 @@ class StudyHeader:
             return _represent(dictionary_VR(keyword), self._root.findtext(at, "").strip())
         except ValueError:
             return ""
+
+
+def comments(lines: Iterable[str]) -> str:
+    """An image's comments, which carry its warnings."""
+    return _text("; ".join(["Research reconstruction, not for diagnosis", *lines]), 10240)
 
 
 def decimal(value: float) -> str:

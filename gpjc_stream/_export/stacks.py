@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import logging
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gpjc_stream._chain.context import log
 from gpjc_stream._maths.encoding import Real
 from gpjc_stream._mrd.messages import Image, ismrmrd
-
-log = logging.getLogger("gpjc")
 
 _TOLERANCE_MM = 0.02
 _FRAME_COUNTERS = ("repetition", "average", "set", "phase", "contrast")
@@ -69,6 +68,11 @@ def make_stacks(images: Sequence[Image]) -> list[Stack]:
         for key in sorted(by_series, key=lambda key: key[0])
         for stack in _stack_series(Series(*key), by_series[key])
     ]
+
+
+def group_by_series(stacks: Sequence[Stack]) -> list[list[Stack]]:
+    """The result of ``make_stacks`` as one list for each series."""
+    return [list(members) for _, members in groupby(stacks, lambda stack: stack.series)]
 
 
 def _stack_series(series: Series, images: list[Image]) -> list[Stack]:
@@ -147,8 +151,7 @@ def _directions(image: Image) -> Real | None:
 def _label(image: Image) -> str:
     if np.iscomplexobj(image.data):
         return "complex"
-    words = " ".join(value for values in image.meta.values() for value in values).lower()
-    if "Quantitative" in image.meta.get("DataRole", ()) and "gfactor" in words.replace("-", ""):
+    if "Gfactor" in image.meta.get("GADGETRON_DataRole", ()):
         return "gfactor"
     return _LABELS.get(image.head.image_type, "magnitude")
 

@@ -104,7 +104,7 @@ def test_dicom_slices_and_echoes_share_a_series_and_a_scale(tmp_path):
 
 
 def every_series():
-    gfactor = {"DataRole": ["Quantitative"], "SeriesDescription": ["g-factor"]}
+    gfactor = {"GADGETRON_DataRole": ["Gfactor"]}
     return [
         make_image(flat(-2), image_series_index=2, image_type=ismrmrd.IMTYPE_PHASE),
         make_image(flat(3e-9), image_series_index=1),
@@ -135,11 +135,14 @@ def test_header_text_stays_one_valid_dicom_value(tmp_path):
         "<studyInformation><studyDate>soon</studyDate><studyInstanceUID>../x</studyInstanceUID>"
         "</studyInformation></ismrmrdHeader>"
     )
-    export_images(tmp_path / "a.dcm", [make_image(flat(7, "u2"))], header)
+    export_images(
+        tmp_path / "a.dcm", [make_image(flat(7, "u2"), meta={"ImageComments": ["WARNING: x"]})], header
+    )
     plane = pydicom.dcmread(tmp_path / "a.dcm")
     assert (plane.PatientName, plane.PatientID) == ("Müller^Ann e <b>", "é" * 32)
     assert (plane.PatientBirthDate, plane.PatientSex, plane.StudyDate) == ("19800229", "", "")
     assert plane.StudyInstanceUID.is_valid
+    assert plane.ImageComments.endswith("; WARNING: x")
     assert plane.pixel_array[0, 0] == 7
 
 
