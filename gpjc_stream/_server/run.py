@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import socket
 import threading
 import time
 from collections.abc import Callable
@@ -12,7 +13,7 @@ import psutil
 
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._mrd.notices import describe_failure
-from gpjc_stream._server.backlog import Backlog
+from gpjc_stream._server.backlog import Backlog, Parts
 from gpjc_stream._server.memory import gigabytes
 from gpjc_stream._server.reports import Doubt, Failure, Job, Note, Reserve, Success
 from gpjc_stream._server.services import Services
@@ -50,6 +51,7 @@ class Run:
         self._decided = threading.Event()
         self._admitting = threading.Lock()
         self._wanted: int | None = None
+        self._n_spooled_bytes_fed = 0
         self._has_work = self._delivering = False
         self._last_sign = time.monotonic()
         self._thread = threading.Thread(target=self._run, name="run", daemon=True)
@@ -75,7 +77,7 @@ class Run:
             if (worker := self._start_worker()) and worker.process:
                 self._on_report(worker.process)
                 inherited = _private_bytes(worker.process)
-                for task in (self._collect, self._feed):
+                for task in (self._collect, self._feed, self._write_behind):
                     thread = threading.Thread(target=task, args=[worker], name=task.__name__, daemon=True)
                     thread.start()
                     threads.append(thread)
@@ -123,8 +125,7 @@ class Run:
                 if isinstance(entry, range):
                     self._send_range(worker, entry)
                 else:
-                    for part in entry:
-                        worker.data.sendall(part)
+                    _send_parts(worker.data, entry)
                 self._has_work, self._last_sign = False, time.monotonic()
         except ConnectionError:  # the worker has ended, and its reports tell why
             pass
@@ -139,7 +140,15 @@ class Run:
             )
             if not sent:
                 raise OSError(0, "its spool file has been shortened")
-            span, self._last_sign = span[sent:], time.monotonic()
+            span, self._n_spooled_bytes_fed = span[sent:], span.start + sent
+            self._last_sign = time.monotonic()
+
+    def _write_behind(self, _: Worker) -> None:
+        """Have what the worker has read written out and dropped, so that a scan does not fill the cache."""
+        while hasattr(os, "posix_fadvise") and not self._decided.wait(_TICK_S):
+            if (n_bytes := self._n_spooled_bytes_fed - 4 * _FEED_BYTES) > 0:
+                with suppress(OSError):
+                    os.posix_fadvise(self._spool_descriptor, 0, n_bytes, os.POSIX_FADV_DONTNEED)
 
     def _collect(self, worker: Worker) -> None:
         try:
@@ -200,6 +209,15 @@ class Run:
             elif ledger.overdraws(self, used):
                 figures = f"it took {gigabytes(used)} and the server has {gigabytes(ledger.budget)}"
                 self._decide(Failure("memory", f"the scan ran out of memory: {figures} for all scans"))
+
+
+def _send_parts(data: socket.socket, parts: Parts) -> None:
+    """In one call as a rule, so that the worker is woken once for a readout."""
+    n_sent = data.sendmsg(parts)
+    for part in parts:
+        if n_sent < len(part):
+            data.sendall(memoryview(part)[n_sent:])
+        n_sent = max(0, n_sent - len(part))
 
 
 def _private_bytes(process: psutil.Process) -> int:

@@ -20,7 +20,7 @@ from gpjc_stream._server import access
 from gpjc_stream._server.conversation import GREETING_S, Conversation
 from gpjc_stream._server.link import Link
 from gpjc_stream._server.logs import log, logging_to_stderr
-from gpjc_stream._server.memory import release_free_memory
+from gpjc_stream._server.memory import release_free_memory, reuse_freed_memory
 from gpjc_stream._server.metrics import serve_http
 from gpjc_stream._server.recovery import recover
 from gpjc_stream._server.reports import Failure
@@ -37,6 +37,7 @@ _LAST_WORDS_S = 5
 def serve(settings: Settings) -> None:
     """Serve until SIGTERM or SIGINT, then drain. Must run on the main thread of a process of its own."""
     os.umask(0o077)
+    reuse_freed_memory()
     with suppress(ValueError, OSError):
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
         wanted = max(soft, 16 * (settings.max_connections + 4 * _EXTRA_CONNECTIONS))

@@ -25,6 +25,7 @@ from gpjc_stream._mrd.protocol import Close, ConfigName, Image, encode, read_eve
 from gpjc_stream._scan.noise_store import StoredNoise
 from gpjc_stream._server import reports
 from gpjc_stream._server.logs import route_logging
+from gpjc_stream._server.memory import reuse_freed_memory
 
 _PLAIN_NAME = re.compile(r"\w[\w.+-]{0,99}", re.ASCII)
 _QUEUE_BYTES = 32 << 20
@@ -108,6 +109,7 @@ class _Relay(logging.Handler):
 
 def work(control: Connection, data: socket.socket) -> None:
     """Take a job from ``control`` and its MRD stream from ``data``, and report until it has ended."""
+    reuse_freed_memory()
     job: reports.Job = control.recv()
     context = _WorkerContext(job, control)
     route_logging(_Relay(context))
