@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections import defaultdict, deque
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -66,6 +67,7 @@ class CompressionGadget(Gadget):
         self._undesigned: dict[int, _Undesigned] = {}
         self._designed: dict[int, Compression] = {}
         self._busy_s: defaultdict[ImageKey, float] = defaultdict(float)
+        self._size: ScanSize | None = None
         self._memory = MemoryPlan(0, 1)
 
     def run(self, items: Iterator[object]) -> Iterator[object]:
@@ -78,10 +80,7 @@ class CompressionGadget(Gadget):
             elif isinstance(item, Calibrated):
                 self._undesigned[item.calibration_id] = _Undesigned(item.calibration)
             elif isinstance(item, ScanSize):
-                plan = plan_memory(item, self.compression, self.compression_factor)
-                if plan.n_bytes > self._memory.n_bytes:
-                    self._memory = plan
-                    self.context.reserve_memory(plan.n_bytes)
+                self._reserve(item, self.compression_factor)
             else:
                 if isinstance(item, ImageComplete):
                     yield from self._end_image(item)
@@ -90,12 +89,23 @@ class CompressionGadget(Gadget):
                     self._undesigned.pop(item.calibration_id, None)
                 yield item
 
+    def _reserve(self, size: ScanSize, factor: float | None) -> None:
+        self._size, plan = size, plan_memory(size, self.compression, factor)
+        if plan.n_bytes > self._memory.n_bytes:
+            self._memory = plan
+            self.context.reserve_memory(plan.n_bytes)
+
     def _design(self, calibration_id: int, key: ImageKey) -> Iterator[object]:
         waiting = self._undesigned.pop(calibration_id)
         calibration, first_k = waiting.calibration, waiting.first_k(key)
         with self.context.stage("compression design"):
             compression = design_compression(calibration, first_k, self.compression, self.compression_factor)
         self._designed[calibration_id] = compression
+        if self._size is not None:  # until now, the period and the factor may have been guesses
+            period = calibration.field.period if calibration.field else None
+            self._reserve(
+                replace(self._size, encoding=calibration.encoding, period=period), compression.factor
+            )
         log.info(
             "compression %s: %.1fx, %d virtual maps", self.compression, compression.factor, compression.n_maps
         )

@@ -15,6 +15,7 @@ from gpjc_stream._scan.averages import AveragedLines
 from gpjc_stream._scan.events import Solved
 from gpjc_stream._scan.images import OUTPUTS, make_image
 from gpjc_stream._scan.items import CompressedLine, Compressor, ImageComplete, ImageKey, Retired
+from gpjc_stream._scan.partial_fourier import complete_kspace
 from gpjc_stream._scan.shaping import map_to_frame, to_frame
 
 _WEIGHT = auto_or(number(0))
@@ -49,7 +50,6 @@ class ReconstructionGadget(Gadget):
         self._compressors: dict[int, Compressor] = {}
         self._kept: dict[int, Reconstructor] = {}
         self._warned: set[str] = set()
-        self._n_images = 0
 
     def run(self, items: Iterator[object]) -> Iterator[object]:
         lines: defaultdict[ImageKey, AveragedLines] = defaultdict(AveragedLines)
@@ -70,10 +70,12 @@ class ReconstructionGadget(Gadget):
                 yield item
 
     def _reconstructor(self, compressor: Compressor) -> Reconstructor:
-        """The calibration's solver. When there is no room for another, the one used longest ago goes."""
+        """The calibration's solver. When there is no room for another, the one used last goes:
+
+        slices come round in turn, so that is the one needed latest."""
         found = self._kept.pop(compressor.calibration_id, None)
         while len(self._kept) >= compressor.n_kept:
-            del self._kept[next(iter(self._kept))]
+            self._kept.popitem()
         found = found or Reconstructor(compressor.calibration, compressor.compression, self._settings)
         return self._kept.setdefault(compressor.calibration_id, found)
 
@@ -84,7 +86,7 @@ class ReconstructionGadget(Gadget):
             k, compressed, n_averages = lines.take()
             progress = partial(self.context.progress, "solve")
             solution = self._reconstructor(compressor).solve(k, compressed, n_averages, progress)
-            image = to_frame(solution.image, end.frame)
+            image = to_frame(complete_kspace(solution.image, k, calibration.encoding), end.frame)
         doubts = list(dict.fromkeys((*end.doubts, *solution.warnings)))
         for doubt in doubts:
             if doubt not in self._warned:
@@ -93,8 +95,7 @@ class ReconstructionGadget(Gadget):
         self.context.observe(
             Solved(end.key, end.calibration_id, calibration, compression, k, n_averages, solution, end.frame)
         )
-        self._n_images += 1
-        make = partial(make_image, end=end, index=self._n_images, factor=compression.factor, doubts=doubts)
+        make = partial(make_image, end=end, factor=compression.factor, doubts=doubts)
         for kind in self.output:
             yield make(kind, image)
         if solution.gfactor is not None:

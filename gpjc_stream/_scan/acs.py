@@ -26,6 +26,7 @@ _REACH = 32
 _AMPLE_LINES = 16
 """A central block this wide is used without waiting to see whether the scan has a better one."""
 _PULSEQ_ACS = 4
+_MOST_LABELS = 64
 
 
 class Moment(enum.IntEnum):
@@ -64,6 +65,11 @@ class SliceAcs:
         self.in_acs = line.role is Role.ACS
         own = self.blocks.get(line.label) if self.in_acs else None
         if self.in_acs and own is None:
+            if len(self.blocks) >= _MOST_LABELS:
+                counter = self._settings.acs_counter
+                raise GpjcError(
+                    f"the ACS lines have over {_MOST_LABELS} values of {counter}; see acs_counter"
+                )
             own = self.blocks[line.label] = Block(line)
         news = [block.let_pass(line.k) for block in self.blocks.values() if block is not own]
         if own is not None:
@@ -82,11 +88,11 @@ class SliceAcs:
 
     def is_pulseq(self) -> bool:
         """Whether this is the layout of the public Pulseq wave sequences, whose set 0 is a projection."""
-        if self._settings.acs_counter != "set" or 0 not in self.blocks or len(self.blocks) < 2:
+        block = self.blocks.get(0) or self.blocks.get(1)
+        if self._settings.acs_counter != "set" or block is None or max(self.blocks) < 2:
             return False
-        n_z, n_y = sizes_of(self.blocks[0].extent)
-        is_volume = self.blocks[0].layout.encoding.matrix[0] > 1
-        return is_volume and max(self.blocks) >= 2 and 4 * n_z <= n_y
+        n_z, n_y = sizes_of(block.extent)
+        return block.layout.encoding.matrix[0] > 1 and 4 * n_z <= n_y
 
     def projections(self) -> list[Chosen]:
         """Pulseq's sets 0 to 3: along ky without and with the wave, then likewise along kz."""
@@ -114,7 +120,8 @@ class SliceAcs:
             return self._with_imaging(None, self._default_extent()) if unlabelled else None
         if moment is Moment.ARRIVING and not block.resting:
             return None
-        if block.is_whole() or (moment > Moment.ARRIVING and block.is_solid()):
+        placed = (0, 0) in block or block.starts_at_zero()
+        if block.is_whole() or (moment > Moment.ARRIVING and placed and block.is_solid()):
             return _alone(block, block.own_shift())
         holes = block.holes()
         if holes and self._imaging_fills(holes) and not (other and other.is_solid()):

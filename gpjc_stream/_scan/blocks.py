@@ -172,20 +172,3 @@ def as_lines(rows: dict[K, Complex], k: Iterable[K]) -> Lines:
     """Some of the rows as arrays, in order of position."""
     ordered = sorted(k)
     return Lines(np.array(ordered, int).reshape(-1, 2), np.stack([rows[each] for each in ordered]))
-
-
-def is_window(source: Encoding, target: Encoding) -> bool:
-    """Whether the target's samples are a run of the source's, with the echoes aligned."""
-    first = source.center_sample - target.center_sample
-    same_rate = abs(source.oversampling / target.oversampling - 1) < 1e-6
-    return same_rate and 0 <= first <= source.n_samples - target.n_samples
-
-
-def resample(lines: Lines, source: Encoding, target: Encoding) -> Lines:
-    """Lines on the samples of another readout. Only a window of modulated lines keeps its meaning."""
-    if is_window(source, target):
-        first = round(source.center_sample - target.center_sample)
-        return Lines(lines.k, np.ascontiguousarray(lines.data[..., first : first + target.n_samples]))
-    wanted = target.kx(np.arange(target.n_samples, dtype=float)) * source.oversampling + source.center_sample
-    weights = np.sinc(wanted - np.arange(source.n_samples)[:, None]).astype(np.float32)
-    return Lines(lines.k, lines.data @ weights)

@@ -4,20 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from gpjc_stream._chain.context import Context
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._maths import calibrate
 from gpjc_stream._maths.calibration import Calibration, CoilMaps
-from gpjc_stream._maths.encoding import Complex, Encoding, Lines
+from gpjc_stream._maths.encoding import Complex, Encoding
 from gpjc_stream._scan.acs import Chosen, Moment, SliceAcs
-from gpjc_stream._scan.blocks import is_window, resample
+from gpjc_stream._scan.conform import check_fov, conform_modulated, conform_standard, same_readout
 from gpjc_stream._scan.events import Fitted
-from gpjc_stream._scan.items import Placement
-from gpjc_stream._scan.layout import Layout, describe
+from gpjc_stream._scan.items import Frame, Placement
+from gpjc_stream._scan.layout import Layout
 from gpjc_stream._scan.noise import Whitening
-from gpjc_stream._scan.profiles import lines_agree
+from gpjc_stream._scan.profiles import lines_agree, readout_extent, widen
 from gpjc_stream._scan.readouts import placement_of
 from gpjc_stream._scan.settings import ScanSettings
 
@@ -41,13 +39,25 @@ class Outcome:
     doubts: tuple[str, ...] = ()
     presumed_plain: bool = False
 
+    @property
+    def frame(self) -> Frame:
+        """The images' frame. The calibration may model more along x than the scan encodes."""
+        frame = self.layout.frame
+        fov_z, fov_y, fov_x = frame.encoded_fov_mm
+        width = self.layout.encoding.oversampling / self.calibration.encoding.oversampling
+        return replace(frame, encoded_fov_mm=(fov_z, fov_y, fov_x * width))
+
 
 @dataclass(frozen=True, eq=False)
 class _Standard:
-    """The standard ACS and what is learnt from it alone."""
+    """The standard ACS and what is learnt from it alone.
+
+    width: the fields of view along x that are modelled. Side bands would fold in any signal left outside.
+    """
 
     chosen: Chosen
     whitener: Complex
+    width: float
     coils: CoilMaps
 
 
@@ -82,8 +92,10 @@ class Calibrator:
 
         first = (self._modulated or standard.chosen).first
         layout = imaging or first.layout
-        lines = self._conform(standard.chosen, layout)
-        calibration = calibrate.assemble(layout.encoding, standard.whitener, standard.coils, self._fit, lines)
+        for chosen in (standard.chosen, self._modulated or standard.chosen):
+            check_fov(chosen, layout)
+        encoding = widen(layout.encoding, standard.width)
+        calibration = calibrate.assemble(encoding, standard.whitener, standard.coils, self._fit)
         if self._fit is not None:
             self._context.observe(Fitted(self._id, self._fit))
             self._doubts += self._fit.warnings
@@ -101,8 +113,9 @@ class Calibrator:
             raise GpjcError(f"the standard ACS of {self._name} is all zero")
         encoding = chosen.first.layout.encoding
         unproven = chosen.borrowed and not self._settings.unmodulated
+        last_word = moment is Moment.OVER or bool(self.acs.blocks)  # else a proper ACS may still follow
         if unproven and self._settings.period:
-            if moment is Moment.OVER:
+            if last_word:
                 raise MissingAcsError(self._no_standard("the scan announces a modulation period"))
             return None
         dwell_us = chosen.first.head.sample_time_us
@@ -110,13 +123,16 @@ class Calibrator:
             dwell_us = self.acs.centre.first.head.sample_time_us if self.acs.centre else dwell_us
         whitener = self._whitening.whitener(chosen.lines, encoding, dwell_us)
         if unproven and calibrate.looks_modulated(chosen.lines, whitener, encoding):
-            if moment is Moment.OVER:
+            if last_word:
                 raise MissingAcsError(self._no_standard("its imaging lines look modulated"))
             return None
         with self._context.stage("coil maps"):
-            self._standard = _Standard(
-                chosen, whitener, calibrate.estimate_coil_maps(chosen.lines, whitener, encoding)
-            )
+            plain = chosen.borrowed or self._settings.unmodulated
+            width = 1.0 if plain else readout_extent(chosen.lines, whitener, encoding)
+            if width > 1 and calibrate.looks_modulated(chosen.lines, whitener, encoding):
+                width = 1.0  # side bands, not anatomy: the field's fit will name the fault
+            coils = calibrate.estimate_coil_maps(chosen.lines, whitener, widen(encoding, width))
+        self._standard = _Standard(chosen, whitener, width, coils)
         return self._standard
 
     def _find_field(self, standard: _Standard, moment: Moment, imaging: Layout | None) -> bool:
@@ -128,7 +144,7 @@ class Calibrator:
         self._modulated = self._modulated or self.acs.modulated(moment)
         if self._modulated is not None:
             layout = imaging or self._modulated.first.layout
-            if layout.encoding != self._fitted_on:
+            if self._fitted_on is None or not same_readout(layout.encoding, self._fitted_on):
                 self._fit_blocks(standard, self._modulated, layout)
             if self._fit is not None and self._fit.field is not None:
                 return True
@@ -141,10 +157,13 @@ class Calibrator:
     def _fit_blocks(self, standard: _Standard, modulated: Chosen, layout: Layout) -> None:
         if not modulated.lines.data.any():
             raise GpjcError(f"the modulated ACS of {self._name} is all zero")
-        plain, waved = self._conform(standard.chosen, layout), self._conform(modulated, layout, True)
+        plain, waved = (
+            conform_standard(standard.chosen, layout),
+            conform_modulated(modulated, layout, self._doubts),
+        )
         with self._context.stage("field"):
             self._fit = calibrate.fit_field(
-                plain, waved, standard.whitener, layout.encoding, self._settings.period
+                plain, waved, standard.whitener, widen(layout.encoding, standard.width), self._settings.period
             )
         self._fitted_on = layout.encoding
 
@@ -154,12 +173,17 @@ class Calibrator:
         sets = self.acs.projections()
         self._modulated = sets[1]
         layout = imaging or sets[1].first.layout
-        y_plain, y_wave, z_plain, z_wave = (
-            self._conform(each, layout, label % 2 == 1) for label, each in enumerate(sets)
-        )
+        y_plain, z_plain = (conform_standard(each, layout) for each in sets[::2])
+        y_wave, z_wave = (conform_modulated(each, layout, self._doubts) for each in sets[1::2])
         with self._context.stage("field"):
             self._fit = calibrate.fit_field_from_projections(
-                y_plain, y_wave, z_plain, z_wave, standard.whitener, layout.encoding, self._settings.period
+                y_plain,
+                y_wave,
+                z_plain,
+                z_wave,
+                standard.whitener,
+                widen(layout.encoding, standard.width),
+                self._settings.period,
             )
         return True
 
@@ -172,10 +196,14 @@ class Calibrator:
         sample = self.acs.imaging_sample()
         if sample is None:
             return moment is Moment.OVER and self._require_unannounced()
-        agree = lines_agree(self._conform(standard.chosen, imaging), sample, standard.whitener)
+        agree = lines_agree(conform_standard(standard.chosen, imaging), sample, standard.whitener)
+        if agree and self._standard_looks_modulated(standard):
+            raise GpjcError(self._no_standard("the block with that label looks modulated"))
         if agree and not announced:
             return True
-        suspect = not agree and calibrate.looks_modulated(sample, standard.whitener, imaging.encoding)
+        suspect = not agree and calibrate.looks_modulated(
+            sample, standard.whitener, widen(imaging.encoding, standard.width)
+        )
         if centre is not None:
             try:
                 self._fit_blocks(standard, centre, imaging)
@@ -201,39 +229,14 @@ class Calibrator:
         )
         return True
 
+    def _standard_looks_modulated(self, standard: _Standard) -> bool:
+        encoding = widen(standard.chosen.first.layout.encoding, standard.width)
+        return calibrate.looks_modulated(standard.chosen.lines, standard.whitener, encoding)
+
     def _require_unannounced(self) -> bool:
         if self._settings.period and self._fit is None:
             raise MissingAcsError(f"{self._no_modulated()} near the centre of k-space")
         return True
-
-    def _conform(self, chosen: Chosen, layout: Layout, modulated: bool = False) -> Lines:
-        """The lines as if they had been acquired with the readout of ``layout``."""
-        own = chosen.first.layout
-        ours, theirs = own.frame.encoded_fov_mm, layout.frame.encoded_fov_mm
-        first_axis = 0 if layout.encoding.matrix[0] > 1 else 1
-        if not np.allclose(ours[first_axis:], theirs[first_axis:], rtol=0.005):
-            raise GpjcError(
-                f"the ACS has a field of view of {describe(ours)} mm and the imaging lines of "
-                f"{describe(theirs)} mm; they must agree (if the header is wrong, set matrix and fov_mm)"
-            )
-        source, target = own.encoding, layout.encoding
-        if replace(source, matrix=target.matrix) == target:
-            return chosen.lines
-        if modulated:
-            shapes = [
-                f"{each.n_samples} samples at {each.oversampling:g}x with the echo at {each.center_sample:g}"
-                for each in (source, target)
-            ]
-            if not is_window(source, target):
-                raise GpjcError(
-                    f"the modulated ACS has {shapes[0]} and the imaging lines {shapes[1]}; "
-                    "both need the same readout"
-                )
-            self._doubts.append(
-                f"the modulated ACS has {shapes[0]} and the imaging lines {shapes[1]}; "
-                "the modulation is taken to be timed alike about the echo"
-            )
-        return resample(chosen.lines, source, target)
 
     def _label(self, value: int) -> str:
         return f"ACQ_IS_PARALLEL_CALIBRATION with {self._settings.acs_counter} {value}"
@@ -248,7 +251,10 @@ class Calibrator:
                 "(if it is not modulated, set modulation=off)"
             )
         if block := self.acs.blocks.get(self._settings.acs_standard):
-            return f"the standard ACS of {self._name} is incomplete: {len(block)} lines, no full centre"
+            return (
+                f"the standard ACS of {self._name} is incomplete: its {len(block)} lines do not fill the "
+                "centre of k-space (if the header is wrong, set matrix)"
+            )
         if self.acs.blocks:
             found = ", ".join(map(str, sorted(self.acs.blocks)[:8]))
             return (

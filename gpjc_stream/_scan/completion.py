@@ -11,6 +11,7 @@ import math
 from collections import Counter
 
 from gpjc_stream._errors import GpjcError
+from gpjc_stream._mrd.messages import TICK_S
 from gpjc_stream._scan.coverage import Coverage, measure_coverage, sizes_of
 from gpjc_stream._scan.header import Space
 from gpjc_stream._scan.items import ImageKey
@@ -18,10 +19,12 @@ from gpjc_stream._scan.readouts import Acquired, placement_of
 
 SETTLE_S = 0.2
 """How long the stream must have been waited for since an image's last line."""
+_LONGEST_SETTLE_S = 10.0
 SETTLE_LINES = 4096
 """The same in lines, for a stream that comes too fast to be waited for."""
 MAX_OPEN_IMAGES = 65536
 _FULL_REACH = 0.85
+_SAME_SLICE_MM = 2.0
 
 
 class OpenImage:
@@ -29,15 +32,31 @@ class OpenImage:
 
     counts: how often each line has come.
     begun, last: the numbers of its first and its latest line among the scan's imaging lines.
-    waited_s: the scan's total time of waiting when the latest line came.
+    due_s: the scan's total time of waiting at which the image may be judged.
+    number: its place among the scan's images, once it is closed.
     """
 
-    def __init__(self, first: Acquired, number: int) -> None:
+    def __init__(self, first: Acquired, begun: int) -> None:
         self.key, self.layout, self.placement = first.key, first.layout, placement_of(first.head)
         self.counts: Counter[tuple[int, int]] = Counter()
-        self.begun = self.last = number
-        self.waited_s = 0.0
+        self.begun = self.last = begun
+        self.due_s, self.number = 0.0, 0
         self.flagged = self.has_signal = False
+        self.averages: set[int] = set()
+        self._stamp, self._longest_gap = first.head.acquisition_time_stamp, 0
+
+    def add(self, line: Acquired, waited_s: float) -> None:
+        """Count a line. Without an end flag, a pause must outlast the image's own gaps, such as a long TR."""
+        head = line.head
+        self.counts[line.k] += 1
+        if self.counts[line.k] > 1 and math.dist(head.position, self.placement.position) > _SAME_SLICE_MM:
+            raise GpjcError(f"lines of {self.key} repeat at another position: the slice counter is not set")
+        self.averages.add(head.idx.average)
+        self.flagged, self.has_signal = line.ends, self.has_signal or bool(line.data.any())
+        self._longest_gap = max(self._longest_gap, head.acquisition_time_stamp - self._stamp)
+        self._stamp = head.acquisition_time_stamp
+        pause_s = 0 if line.ends else min(1.5 * TICK_S * self._longest_gap, _LONGEST_SETTLE_S)
+        self.due_s = waited_s + max(SETTLE_S, pause_s)
 
     def coverage(self) -> Coverage:
         """Of the lines so far."""
@@ -57,7 +76,7 @@ class Completion:
         self.waited_s = 0.0
         self._candidates: dict[ImageKey, OpenImage] = {}  # in the order of their latest lines
         self._n_lines = self._most_lines = self._repetition = self._moved_on = 0
-        self._latest_flagged = False
+        self._latest_flagged, self._n_unannounced = False, 0
         self._last_pattern: set[tuple[int, int]] = set()
 
     def add(self, line: Acquired) -> OpenImage:
@@ -68,10 +87,8 @@ class Completion:
             if len(self.open) >= MAX_OPEN_IMAGES:
                 raise GpjcError(f"more than {MAX_OPEN_IMAGES} images are being acquired at once")
             image = self.open[line.key] = OpenImage(line, self._n_lines)
-        image.counts[line.k] += 1
-        image.last, image.waited_s, image.flagged = self._n_lines, self.waited_s, line.ends
-        self._latest_flagged = line.ends
-        image.has_signal = image.has_signal or bool(line.data.any())
+        image.add(line, self.waited_s)
+        image.last, self._latest_flagged = self._n_lines, line.ends
         n_lines = len(image.counts)
         self._most_lines = max(self._most_lines, n_lines)
 
@@ -90,7 +107,7 @@ class Completion:
     def patience(self) -> float | None:
         """How long to wait for the stream before ``settled`` may have news; None if there is no reason to."""
         for image in self._candidates.values():
-            return max(0.0, image.waited_s + SETTLE_S - self.waited_s)
+            return max(0.0, image.due_s - self.waited_s)
         return None
 
     def settled(self) -> list[OpenImage]:
@@ -98,7 +115,7 @@ class Completion:
         whole = []
         while self._candidates:
             image = next(iter(self._candidates.values()))
-            if self.waited_s < image.waited_s + SETTLE_S and self._n_lines < image.last + SETTLE_LINES:
+            if self.waited_s < image.due_s and self._n_lines < image.last + SETTLE_LINES:
                 break
             del self._candidates[image.key]
             if self.is_whole(image):
@@ -118,15 +135,14 @@ class Completion:
             return image.flagged and moved_on and coverage.reach >= _FULL_REACH and coverage.has_center
         if coverage.spacing in (1, space.acceleration):
             return True
-        if space.acceleration and not moved_on:
-            return False
-        return image.flagged or (moved_on and image.key.repetition < self._repetition)
+        return (image.flagged and not space.acceleration) or image.key.repetition < self._repetition
 
     def close(self, image: OpenImage) -> list[str]:
         """End an image. Returns the doubts about its coverage, or raises if it is beyond use."""
         del self.open[image.key]
         self._candidates.pop(image.key, None)
         self.closed.add(image.key)
+        image.number = self._number(image)
         if not image.has_signal:
             raise GpjcError(f"the imaging lines of {image.key} are all zero")
         coverage, n_lines = image.coverage(), len(image.counts)
@@ -139,7 +155,24 @@ class Completion:
         lack = self._lack(image, coverage)
         if not lack and (coverage.regular or image.flagged):
             self._last_pattern = set(image.counts)
-        return [f"the image of {image.key} may be incomplete: {lack}"] if lack else []
+        doubts = [f"the image of {image.key} may be incomplete: {lack}"] if lack else []
+        if len(image.averages) == 1 and image.counts.total() > 1.5 * n_lines:
+            doubts.append(
+                f"the lines of {image.key} repeat with the same counters and are averaged; "
+                "echoes, slices and repetitions each need their counter"
+            )
+        return doubts
+
+    def _number(self, image: OpenImage) -> int:
+        """By its counters, so that workers which share a scan agree. Unannounced images follow the rest."""
+        space, place, total, announced = image.layout.space, 0, 1, True
+        for name, value in vars(image.key).items():
+            limit, count = space.limits.get(name), space.count(name)
+            offset = value - (limit.minimum if limit else 0)
+            announced &= 0 <= offset < count
+            place, total = place * count + offset, total * count
+        self._n_unannounced += not announced
+        return place + 1 if announced else total + self._n_unannounced
 
     def absent(self, space: Space) -> str:
         """A warning if whole images that the header announces never came."""

@@ -41,9 +41,11 @@ class Space:
     acceleration: int | None
 
     def count(self, counter: str) -> int:
-        """How many values of a counter such as ``slice`` are announced; 1 if none are."""
+        """How many values of a counter such as ``slice`` are announced; 1 if none are, or no real number."""
         limit = self.limits.get(counter)
-        return max(1, limit.maximum - limit.minimum + 1) if limit else 1
+        return (
+            limit.maximum - limit.minimum + 1 if limit and 0 <= limit.minimum <= limit.maximum < 65535 else 1
+        )
 
 
 @dataclass(frozen=True)

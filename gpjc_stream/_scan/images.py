@@ -28,7 +28,7 @@ OUTPUTS = Kind("magnitude | phase | complex, or several with commas", _parse_out
 
 
 def make_image(
-    kind: str, values: NDArray[Any], end: ImageComplete, index: int, factor: float, doubts: Sequence[str]
+    kind: str, values: NDArray[Any], end: ImageComplete, factor: float, doubts: Sequence[str]
 ) -> Image:
     """One of the SERIES, from ``(z, y, x)`` complex values or g-factors. factor: the compression's."""
     if kind == "complex":
@@ -39,7 +39,7 @@ def make_image(
     head.version, head.channels = 1, 1
     head.data_type = ismrmrd.DATATYPE_CXFLOAT if kind == "complex" else ismrmrd.DATATYPE_FLOAT
     head.image_type = _IMAGE_TYPES.get(kind, ismrmrd.IMTYPE_MAGNITUDE)
-    head.image_series_index, head.image_index = SERIES[kind], (index - 1) % 65535 + 1
+    head.image_series_index, head.image_index = SERIES[kind], (end.number - 1) % 65535 + 1
     head.matrix_size[:] = data.shape[::-1]
     head.field_of_view[:] = end.frame.fov_mm[::-1]
     for name, value in {**vars(end.key), **vars(end.placement)}.items():
@@ -55,7 +55,7 @@ def make_image(
         "GADGETRON_DataRole": ["Gfactor" if is_map else "Image"],
         "ImageProcessingHistory": history,
         "GADGETRON_ImageProcessingHistory": list(history),
-        "GADGETRON_ImageNumber": [str(index)],
+        "GADGETRON_ImageNumber": [str(end.number)],
         "CompressionFactor": [f"{factor:.4g}"],
         "SeriesDescriptionAdditional": [f"GPJC {kind}"],
         "ImageRowDir": [f"{value:.9g}" for value in end.placement.read_dir],

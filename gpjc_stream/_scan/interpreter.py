@@ -160,14 +160,14 @@ class Interpreter:
                 return run
         calibrator = None
         if self._saved is None:
-            name = f"slice {index}" if self._has_many_slices() or index else "the scan"
+            name = f"slice {index}" if index or self._current or self._announced_slices() > 1 else "the scan"
             calibrator = Calibrator(self._context, self._settings, self._whitening, next(self._ids), name)
         self._current[index] = SliceRun(calibrator, run.outcome if run else None)
         self._runs.append(self._current[index])
         return self._current[index]
 
-    def _has_many_slices(self) -> bool:
-        return len(self._current) > 1 or any(space.count("slice") > 1 for space in self._header.spaces)
+    def _announced_slices(self) -> int:
+        return max(space.count("slice") for space in self._header.spaces)
 
     def _announce_size(self, line: Acquired) -> Iterator[object]:
         layout = self._sorter.imaging or line.layout
@@ -218,9 +218,12 @@ class Interpreter:
         self._live_ids &= needed
 
     def _fail(self, error: GpjcError) -> None:
-        if len(self._current) == 1 and not self._has_many_slices() and self._runs[-1].error is error:
-            raise self._errors[0] if self._errors else error
+        """Keep an error for the end, unless no slice is left that could give an image."""
         self._errors.append(error)
+        if len(self._current) >= self._announced_slices() and all(
+            run.error for run in self._current.values()
+        ):
+            raise self._errors[0]
 
     def _finish(self) -> Iterator[object]:
         yield from self._place_held()

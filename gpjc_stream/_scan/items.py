@@ -117,13 +117,18 @@ class CompressedLine:
 
 @dataclass(frozen=True)
 class ImageComplete:
-    """No more lines of this image follow. doubts: warnings that the image should carry."""
+    """No more lines of this image follow.
+
+    doubts: warnings that the image should carry.
+    number: its place among the scan's images, from 1.
+    """
 
     key: ImageKey
     calibration_id: int
     frame: Frame
     placement: Placement
     doubts: tuple[str, ...] = ()
+    number: int = 1
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
+from scipy import fft
 
-from gpjc_stream._maths.encoding import Complex, Lines
+from gpjc_stream._maths.encoding import Complex, Encoding, Lines
 
+_WIDEST = 3.0
+_NEGLIGIBLE = 2e-4
+"""The share of the signal's energy that may lie outside the model."""
 _STRONG = 20
 """Samples with this many times the noise's energy are compared. Noise alone then differs by a tenth."""
 
@@ -30,3 +36,29 @@ def lines_agree(standard: Lines, imaging: Lines, whitener: Complex) -> bool:
         return False
     scale = np.vdot(theirs, ours) / np.vdot(theirs, theirs)
     return bool(np.mean(np.square(np.abs(scale * theirs - ours)).sum(axis=-1) / energy[strong]) < 0.12)
+
+
+def readout_extent(standard: Lines, whitener: Complex, encoding: Encoding) -> float:
+    """How many fields of view along x hold the object: 1, unless it reaches into the oversampled margin."""
+    central = np.argsort(np.hypot(*standard.k.T), kind="stable")[:9]
+    window = np.hanning(encoding.n_samples + 2)[1:-1]
+    profile = np.square(np.abs(fft.fft(whitener.astype(complex) @ standard.data[central] * window))).sum(
+        (0, 1)
+    )
+    widths = 2 * np.abs(fft.fftfreq(encoding.n_samples)) * encoding.oversampling
+    signal = np.maximum(profile - 1.5 * np.quantile(profile, 0.2), 0)
+    edge = 4 / encoding.matrix[2]  # an object that fills the field of view rings a little beyond it
+    widest = min(_WIDEST, encoding.oversampling)
+    for width in np.arange(1, widest, 0.125).tolist():
+        if signal[widths > width + edge].sum() <= _NEGLIGIBLE * signal.sum():
+            return float(width)
+    return float(widest)
+
+
+def widen(encoding: Encoding, width: float) -> Encoding:
+    """The same readout, seen as covering ``width`` times the field of view along x."""
+    n_z, n_y, n_x = encoding.matrix
+    n_wide = min(round(n_x * width), int(n_x * encoding.oversampling))
+    return replace(
+        encoding, matrix=(n_z, n_y, n_wide), oversampling=max(1, encoding.oversampling * (n_x / n_wide))
+    )

@@ -18,6 +18,8 @@ from gpjc_stream._scan.layout import Layout, describe, find_layout
 from gpjc_stream._scan.settings import ScanSettings
 
 MAX_COILS = 256
+_WIDEST_ACS = 256
+"""A block with counters of its own may be larger than the matrix, up to this many lines."""
 
 _NOISE = flag_bits(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
 _ACS = flag_bits(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION)
@@ -98,10 +100,15 @@ class ReadoutSorter:
         role = Role.BOTH if flags & _BOTH else Role.ACS if flags & _ACS else Role.IMAGING
         layout, idx = self._layout(head, data.shape[1]), head.idx
         k = (idx.kspace_encode_step_2 - layout.center[0], idx.kspace_encode_step_1 - layout.center[1])
-        if role is not Role.ACS:
+        n_z, n_y, _ = layout.encoding.matrix
+        if role is Role.ACS:
+            if idx.kspace_encode_step_2 >= max(n_z, _WIDEST_ACS) or idx.kspace_encode_step_1 >= max(
+                n_y, _WIDEST_ACS
+            ):
+                raise GpjcError(f"an ACS readout has {out_of_range(k, layout)}")
+        else:
             if layout is not self.imaging:
                 self._adopt(layout)
-            n_z, n_y, _ = layout.encoding.matrix
             if not (0 <= k[0] + n_z // 2 < n_z and 0 <= k[1] + n_y // 2 < n_y):
                 counted = idx.kspace_encode_step_2 < n_z and idx.kspace_encode_step_1 < n_y
                 if counted and (k[0] == n_z / 2 or k[1] == n_y / 2):  # one past an even matrix's last line

@@ -100,8 +100,16 @@ class SliceRun:
             if has_moved(image.placement, outcome.placement):
                 millimetres, degrees = displacement(image.placement, outcome.placement)
                 doubts.append(f"{image.key} lies {millimetres:.1f} mm and {degrees:.1f} degrees from its ACS")
-            frame, all_doubts = image.layout.frame, (*outcome.doubts, *doubts)
-            items.append(ImageComplete(image.key, outcome.calibration_id, frame, image.placement, all_doubts))
+            items.append(
+                ImageComplete(
+                    image.key,
+                    outcome.calibration_id,
+                    outcome.frame,
+                    image.placement,
+                    (*outcome.doubts, *doubts),
+                    image.number,
+                )
+            )
         self.n_open -= len(items)
         self._whole.clear()
         return items
