@@ -2,6 +2,7 @@
 items between Gadgetron's modules; also the heap of an HDF5 file. An input's first byte picks the parser.
 """
 
+import atexit
 import hashlib
 import io
 import json
@@ -32,6 +33,7 @@ from gpjc_stream._scan.saved import SavedCalibrations, save_calibrations
 from gpjc_stream._server.spool import Entry, Record
 
 _temporary = tempfile.TemporaryDirectory()
+atexit.register(_temporary.cleanup)
 _FOLDER = Path(_temporary.name)
 _LINE, _HEADER, _CHAIN = first_line(HEADER, HEAD), read_header(HEADER), load_chain("default")
 _CALIBRATION = Calibration(
@@ -54,8 +56,16 @@ def _calibration_file(data: bytes) -> None:
     SavedCalibrations(path, path.name, _HEADER, SETTINGS).outcome_for(_LINE, 0)
 
 
+def _with_length(data: bytes, offset: int, length_format: str) -> bytes:
+    """``data`` with the length at ``offset`` set to that of the JSON after it, which ends in two braces."""
+    start = offset + struct.calcsize(length_format)
+    length = max(0, data.rfind(b"}}") + 2 - start)
+    return data[:offset] + struct.pack(length_format, length) + data[start:]
+
+
 def _calibration(data: bytes) -> None:
-    """Adds the checksums, which would otherwise stop every changed input."""
+    """Mends the length and adds the checksums, which would otherwise stop every changed input."""
+    data = _with_length(data, 12, "<I")
     with zipfile.ZipFile(stream := io.BytesIO(), "w") as archive:
         archive.writestr("version", "1")
         archive.writestr("slice-0", data + hashlib.sha256(data).digest())
@@ -81,6 +91,7 @@ def _batch_record(data: bytes) -> None:
 
 
 def _carried(data: bytes) -> None:
+    data = _with_length(data, 0, "<Q")
     words = np.frombuffer(data + bytes(-len(data) % 4), "<u4")
     list(_carrier.unpack([Waveform(_CARRIER.head, words[None])]))
 

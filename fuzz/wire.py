@@ -1,5 +1,6 @@
 """The wire decoder with its compressed readouts, and the stream files that hold the same bytes."""
 
+import atexit
 import struct
 import tempfile
 from pathlib import Path
@@ -14,6 +15,7 @@ from gpjc_stream._mrd.messages import Image, Readout, Waveform, ismrmrd
 from gpjc_stream._mrd.notices import read_notice
 
 _folder = tempfile.TemporaryDirectory()
+atexit.register(_folder.cleanup)
 
 
 def _decode(data: bytes, piece: int) -> tuple[list[bytes], str]:

@@ -9,6 +9,7 @@ import os
 import pkgutil
 import signal
 import sys
+import threading
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -60,26 +61,35 @@ def build_parser(only: str | None = None) -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit status. With ``GPJC_DEBUG`` set, a failure keeps its traceback."""
-    arguments = list(sys.argv[1:] if argv is None else argv)
-    if argv is None and isinstance(sys.stdout, io.TextIOWrapper):  # a file's name must not fail the log
+    """Run a command and return its exit status. With no ``argv``, this is the process's own command line."""
+    if argv is not None:
+        return _run(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a file's name must not fail the log
         sys.stdout.reconfigure(errors="backslashreplace")
+    status = _run(sys.argv[1:])
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # from here on, Ctrl-C would leave a traceback
+    try:
+        sys.stdout.flush()
+    except OSError:  # its reader has gone, and the flush at exit would complain of that
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    if status and any(thread.name.startswith("gpjc-chain") for thread in threading.enumerate()):
+        os._exit(status)  # a cancelled gadget is still computing, and shutting Python down under it can crash
+    return status
+
+
+def _run(arguments: Sequence[str]) -> int:
+    """With ``GPJC_DEBUG`` set, a failure keeps its traceback."""
     try:
         args = build_parser(arguments[0] if arguments else None).parse_args(arguments)
         with logging_to_terminal():
             args.run(args)
-        sys.stdout.flush()
     except _UsageError as error:
         return _fail(one_line(str(error)), _MISUSED)
     except KeyboardInterrupt as interrupt:
-        if argv is None:  # a second Ctrl-C ends the process at once, and still with no traceback
-            signal.signal(signal.SIGINT, signal.SIG_DFL)
         return _fail(one_line(str(interrupt)) or "interrupted", _INTERRUPTED)
     except Exception as error:
         if os.environ.get("GPJC_DEBUG"):
             raise
-        if isinstance(error, BrokenPipeError) and argv is None:  # or the flush at exit would fail again
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _fail(describe_failure(error), _FAILED)
     return 0
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import shutil
 import sys
 import threading
 from collections.abc import Iterator
@@ -58,7 +59,9 @@ def show_progress(task: str, done: float, total: float) -> None:
         if task not in _bars:
             from tqdm import tqdm
 
-            _bars[task] = tqdm(desc=task, total=1.0, leave=False, bar_format=_BAR_FORMAT, miniters=0)
+            columns, rows = shutil.get_terminal_size()  # tqdm draws nothing on a terminal that has no size
+            size: dict[str, Any] = {"ncols": (columns or 80) - 1, "nrows": rows or 24}
+            _bars[task] = tqdm(desc=task, total=1.0, leave=False, bar_format=_BAR_FORMAT, miniters=0, **size)
         _bars[task].update(done / total - _bars[task].n)
 
 

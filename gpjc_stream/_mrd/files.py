@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import io
 import logging
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol, TypeVar
 
 import h5py
 
@@ -16,6 +17,8 @@ from gpjc_stream._mrd.atomic import atomic_output
 from gpjc_stream._mrd.messages import Image, Readout, Waveform
 
 STREAM_SUFFIXES = (".mrd", ".stream", ".bin")
+
+_Item = TypeVar("_Item")
 
 log = logging.getLogger("gpjc")
 
@@ -57,14 +60,13 @@ def write_scan(
         if path.suffix.lower() in STREAM_SUFFIXES:
             stream_file.write_stream(draft, header_xml, readouts)
         else:
-            with _create_hdf5(draft, header_xml) as group:
-                hdf5_scan.write_tables(group, readouts)
+            _write_hdf5(draft, header_xml, hdf5_scan.write_tables, readouts)
 
 
 def write_images(path: str | Path, images: Iterable[Image], header_xml: str, overwrite: bool = False) -> None:
     """Write HDF5 atomically, as Gadgetron's client does: the groups ``dataset/image_<series>``."""
-    with atomic_output(Path(path), overwrite) as draft, _create_hdf5(draft, header_xml) as group:
-        hdf5_images.write_series(group, images)
+    with atomic_output(Path(path), overwrite) as draft:
+        _write_hdf5(draft, header_xml, hdf5_images.write_series, images)
 
 
 def read_images(path: str | Path) -> list[Image]:
@@ -98,11 +100,46 @@ def _open_hdf5(path: Path) -> h5py.File:
         return h5py.File(path, "r")
 
 
-@contextmanager
-def _create_hdf5(path: Path, header_xml: str) -> Iterator[h5py.Group]:
-    # Through a Python file, a full disk is a plain OSError; HDF5's own driver can crash as it closes.
-    with path.open("w+b") as stream, h5py.File(stream, "w") as file:
-        group = file.create_group("dataset")
-        text = header_xml.partition("\0")[0].encode(errors="replace")
-        group.create_dataset("xml", data=[text], dtype=h5py.string_dtype("ascii"))
-        yield group
+class _PatientFile(io.FileIO):
+    """Keeps a failure to write for ``check``: HDF5 would print tracebacks, or crash as it closes."""
+
+    _failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and self._failure is None:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self._failure = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._failure = self._failure or error
+            return size or 0
+
+    def check(self) -> None:
+        if self._failure is not None:
+            raise self._failure
+
+
+def _write_hdf5(
+    path: Path, header_xml: str, write: Callable[[h5py.Group, Iterable[_Item]], None], items: Iterable[_Item]
+) -> None:
+    def until_failure() -> Iterator[_Item]:
+        for item in items:
+            stream.check()
+            yield item
+
+    with _PatientFile(path, "w+") as stream:
+        try:
+            with h5py.File(stream, "w") as file:
+                group = file.create_group("dataset")
+                text = header_xml.partition("\0")[0].encode(errors="replace")
+                group.create_dataset("xml", data=[text], dtype=h5py.string_dtype("ascii"))
+                write(group, until_failure())
+        finally:
+            stream.check()  # also in place of whatever HDF5 makes of bytes that were never written

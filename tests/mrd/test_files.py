@@ -1,5 +1,8 @@
 import os
+import subprocess
+import sys
 from contextlib import closing
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -199,6 +202,30 @@ def test_images_are_stored_by_series_as_the_library_expects(tmp_path):
 def test_a_mixed_series_is_refused_and_leaves_nothing(tmp_path, other):
     with pytest.raises(GpjcError, match="differ in size or pixel type"):
         write_images(tmp_path / "images.h5", [image(), other], HEADER)
+    assert not list(tmp_path.iterdir())
+
+
+FILL_THE_DISK = """
+import resource, sys
+from gpjc_stream._errors import GpjcError
+from gpjc_stream._mrd.files import write_images, write_scan
+from tests.mrd.samples import image, readout
+images, readouts = [image(shape=(1, 4, 99, 99))] * 9, [readout(0, 8, 999)] * 99
+for limit in (0, 3000, 50_000, 1_000_000):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (limit, resource.RLIM_INFINITY))
+    for write, arguments in [(write_images, (images, "")), (write_scan, ("", readouts))]:
+        try:
+            write(sys.argv[1], *arguments)
+        except GpjcError as error:
+            print(error)
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
+def test_a_full_disk_is_one_line_and_leaves_nothing(tmp_path):
+    command = [sys.executable, "-c", FILL_THE_DISK, str(path := tmp_path / "out.h5")]
+    done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    assert (done.stderr, done.stdout) == ("", 8 * f"cannot write {path}: File too large\n")
     assert not list(tmp_path.iterdir())
 
 
