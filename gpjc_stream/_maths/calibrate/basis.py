@@ -1,11 +1,16 @@
-"""Products of Legendre polynomials in z, y and x, ordered by their total degree."""
+"""What a field is made of: harmonics in time, and products of Legendre polynomials in z, y and x."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from gpjc_stream._maths.calibration import polynomial
+from gpjc_stream._maths.calibration import Field, polynomial
 from gpjc_stream._maths.encoding import Axes, Real
+
+
+def waveforms(count: int, angles: Real) -> Real:
+    """``(waveform, phase)``, in the order of `Field`."""
+    return Field(2 * np.pi, np.empty(count)).waveforms(angles)
 
 
 class Basis:

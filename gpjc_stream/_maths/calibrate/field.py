@@ -19,13 +19,14 @@ from gpjc_stream._maths.calibrate.periodicity import (
     candidate_periods,
     looks_modulated,
 )
-from gpjc_stream._maths.calibrate.refine import Model, fit_model, over_object, refine
+from gpjc_stream._maths.calibrate.refine import Model, fit_model, refine
 from gpjc_stream._maths.calibrate.verdict import Misfit, measure_misfit
 from gpjc_stream._maths.calibration import Field
 from gpjc_stream._maths.encoding import Complex, Encoding, Lines, Real
 from gpjc_stream._maths.threads import single_threaded_blas
 
 _CLEAN = 0.03  # residuals, as fractions of the signal
+_SATISFYING = 0.06
 _DOUBTFUL = 0.10
 _REFUSED = 0.30
 _HARMLESS_SLIP = 0.03  # radians that a wrong period puts on the ends of the readout
@@ -71,7 +72,7 @@ class _Attempt:
         longest = max(encoding.center_sample, encoding.n_samples - encoding.center_sample)
         rates = self.model.rates(spread_angles(self.model.period, self.n_phases))
         radians = 2 * np.pi * longest / self.model.period
-        return abs(detuning) * radians * over_object(self.source, self.model.basis, rates)
+        return abs(detuning) * radians * self.source.over_object(self.model.basis, rates)
 
 
 def fit_field(
@@ -94,23 +95,27 @@ def fit_field(
             blocks.modulated.data, blocks.modulated_noise
         ) and looks_modulated(standard, whitener, encoding):
             raise _swapped()
-        if period is not None and (announced := _attempt(blocks, period, tune=False)).fits:
-            return _checked(announced)
-        estimated = _estimate_period(blocks)
-        if estimated is not None and period is None:
-            return _result(estimated)
-        if estimated is not None and period is not None:
-            return _checked(estimated, period)
+        best = None
+        # Most scans fit at once. The slow search is for when they do not, and no other period does either.
+        for thorough in (False, True):
+            if period is not None:
+                best = _better(best, _attempt(blocks, period, False, thorough))
+            if period is None or best is None:
+                best = _better(best, _estimate_period(blocks, period, thorough))
+            if best is not None and best.misfit.of_signal < _SATISFYING:
+                break
+        if best is not None:
+            return _result(best) if period is None else _checked(best, period)
         if plain.misfit.of_signal < _REFUSED:
             return _no_field(plain, standard, modulated, whitener)
-    if period is None:
-        raise GpjcError(
-            "no periodic field turns the standard ACS into the modulated ACS: the blocks may show different "
-            "objects, or the period could not be found (set period_samples)"
-        )
+    suspicion = (
+        "the period was not found (set period_samples)"
+        if period is None
+        else f"period_samples = {period:g} is wrong"
+    )
     raise GpjcError(
-        f"the modulated ACS does not fit the standard ACS ({announced.misfit.of_signal:.0%} unexplained): "
-        f"period_samples = {period:g} may be wrong, or the blocks may show different objects"
+        "the calibration does not fit: no periodic field turns the standard ACS into the modulated ACS; "
+        f"the blocks show different objects, the ACS is too small for the swing, or {suspicion}"
     )
 
 
@@ -169,23 +174,29 @@ def _swapped() -> GpjcError:
     )
 
 
-def _attempt(blocks: Blocks, period: float, tune: bool) -> _Attempt:
+def _better(best: _Attempt | None, other: _Attempt | None) -> _Attempt | None:
+    """The later attempt if it fits, and clearly better than the earlier."""
+    if other is None or not other.fits:
+        return best
+    return other if best is None or other.misfit.of_signal < 0.8 * best.misfit.of_signal else best
+
+
+def _attempt(blocks: Blocks, period: float, tune: bool, thorough: bool) -> _Attempt | None:
     """Fit a few phases, check on those between, and use many if the waveform has more to it."""
     kx_per_cycle = period / blocks.encoding.oversampling
     reach = max(16, 2 * kx_per_cycle) if blocks.is_volume else max(24, 2.5 * kx_per_cycle)
-    source = make_source(blocks, reach * (1.5 if tune else 1))
-    best: _Attempt | None = None
+    source = make_source(blocks, reach * (1.5 if tune or thorough else 1))
+    best = None
     for n_phases in (13 if blocks.is_volume else 17, _MANY_PHASES):
-        model = fit_model(source, period, n_phases, tune)
-        model = refine(source, model, n_phases, tune)
-        fitted = measure_misfit(source, model, spread_angles(model.period, n_phases))
-        between = measure_misfit(source, model, spread_angles(model.period, n_phases, 0.5))
-        if best is None or between.of_signal < best.misfit.of_signal:
-            best = _Attempt(source, model, between, n_phases)
-        complete = between.of_signal < np.hypot(1.3 * fitted.of_signal, _CLEAN)
-        if complete or n_phases >= period or fitted.of_signal > 2 * _REFUSED:
+        if (model := fit_model(source, period, n_phases, tune, thorough)) is None:
             break
-    assert best is not None
+        between = measure_misfit(source, model, spread_angles(model.period, n_phases, 0.5))
+        best = _better(best, _Attempt(source, model, between, n_phases))
+        if between.of_signal < _CLEAN or n_phases >= period:
+            break
+        fitted = measure_misfit(source, model, spread_angles(model.period, n_phases))
+        if between.of_signal < np.hypot(1.3 * fitted.of_signal, _CLEAN) or fitted.of_signal > _REFUSED:
+            break
     return best
 
 
@@ -197,13 +208,14 @@ def _refit(attempt: _Attempt, period: float, tune: bool) -> _Attempt:
     )
 
 
-def _estimate_period(blocks: Blocks) -> _Attempt | None:
+def _estimate_period(blocks: Blocks, announced: float | None, thorough: bool) -> _Attempt | None:
     """The fit at the period that the data show, or None if there is none."""
-    best: _Attempt | None = None
-    for period in candidate_periods(blocks):
-        attempt = _attempt(blocks, period, tune=True)
-        if attempt.fits and (best is None or attempt.misfit.of_signal < 0.7 * best.misfit.of_signal):
-            best = attempt
+    best = None
+    periods = candidate_periods(blocks)
+    if thorough:
+        periods = [period for period in periods[:1] if abs(period / (announced or np.inf) - 1) > 0.002]
+    for period in periods:
+        best = _better(best, _attempt(blocks, period, True, thorough))
         if best is not None and best.misfit.of_signal < _CLEAN:
             break
     if best is None:
@@ -212,14 +224,14 @@ def _estimate_period(blocks: Blocks) -> _Attempt | None:
     for simple in (round(found), n_samples / max(round(n_samples / found), FEWEST_CYCLES)):
         detuning = found / simple - 1
         if best.slip(detuning) < 0.01 or abs(detuning) < 4 * best.model.detuning_error:
-            return replace(best, model=replace(best.model, period=float(simple)))
+            return _refit(best, float(simple), tune=False)
     return best
 
 
-def _checked(attempt: _Attempt, announced: float | None = None) -> FieldFit:
+def _checked(attempt: _Attempt, announced: float) -> FieldFit:
     """The result, unless the data repeat at another period than the announced one."""
-    if announced is None:
-        model, announced = attempt.model, attempt.model.period
+    model = attempt.model
+    if model.period == announced:
         if abs(model.detuning) < 6 * model.detuning_error or attempt.slip(model.detuning) < _HARMLESS_SLIP:
             return _result(attempt)
         tuned = _refit(attempt, announced / (1 + model.detuning), tune=True)
@@ -248,7 +260,7 @@ def _result(attempt: _Attempt, *warnings: str) -> FieldFit:
     turn = np.exp(2j * np.pi * np.arange(1, n_harmonics + 1) * encoding.center_sample / model.period)
     turned = (harmonics[1::2] + 1j * harmonics[2::2]) * turn[:, None]
     harmonics[1::2], harmonics[2::2] = turned.real, turned.imag
-    voxels = over_object(attempt.source, model.basis, model.drift) * encoding.matrix[2]
+    voxels = attempt.source.over_object(model.basis, model.drift) * encoding.matrix[2]
     phases = (misfit.angles * model.period / (2 * np.pi) + encoding.center_sample) % model.period
     order = np.argsort(phases)
     return FieldFit(

@@ -6,7 +6,7 @@ test of every tap against the residual, so a swing may be one-sided, wide or spr
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.fft
@@ -19,11 +19,23 @@ from gpjc_stream._maths.encoding import Complex, Real
 from gpjc_stream._maths.threads import parallel_map
 
 _SPACE = (1, 2, 3)
-_ROUNDS = 3
-_STEPS = 3
 
 
-def first_guess(source: Source, samples: Samples, basis: Basis, degree: int) -> Real:
+@dataclass(frozen=True)
+class Effort:
+    """How hard to look for the kernels.
+
+    rounds: of choosing taps. steps: of conjugate gradients in each.
+    centre: the power of a sample's strength by which it is favoured. At zero all of k-space counts
+        alike, which converges fastest but sees little besides the object's edges.
+    """
+
+    rounds: int
+    steps: int
+    centre: float
+
+
+def first_guess(source: Source, samples: Samples, basis: Basis, degree: int, effort: Effort) -> Real:
     """``(phase, polynomial)`` weights of the phase, each known up to a multiple of two pi."""
     spectrum = power(scipy.fft.fftn(source.images, axes=(0, 1, 3))).sum(2, keepdims=True)
     # The adjoint with these "images" correlates weights with the standard block's power.
@@ -38,12 +50,12 @@ def first_guess(source: Source, samples: Samples, basis: Basis, degree: int) -> 
     fitter = _PhaseFitter(source, basis, degree)
 
     def guess(part: slice) -> Real:
-        return np.array([fitter.fit(one) for one in _modulation(source, powers, samples, part)])
+        return np.array([fitter.fit(one) for one in _modulation(source, powers, samples, part, effort)])
 
     return np.concatenate(parallel_map(guess, chunks(source, len(samples.angles))))
 
 
-def _modulation(source: Source, powers: Source, samples: Samples, part: slice) -> Complex:
+def _modulation(source: Source, powers: Source, samples: Samples, part: slice, effort: Effort) -> Complex:
     """The ``(phase, z, y, x)`` transforms of the kernels."""
     data, valid, level, along_x = (
         a[part] for a in (samples.data, samples.valid, samples.level, samples.along_x)
@@ -61,8 +73,9 @@ def _modulation(source: Source, powers: Source, samples: Samples, part: slice) -
 
     kernel = np.zeros((len(data), *source.density.shape), np.complex64)
     residual = data.copy()
-    for _ in range(_ROUNDS):
-        weights = valid / np.maximum(local_power(residual, valid) + 0.03 * level, noise)
+    favour = valid * np.maximum(level / (np.median(level) + noise), 1) ** effort.centre
+    for _ in range(effort.rounds):
+        weights = favour / np.maximum(local_power(residual, valid) + 0.03 * level, noise)
         diagonal = np.abs(
             correlate(
                 weights.astype(np.complex64), powers, along_x * along_x[:, along_x.shape[1] // 2, None].conj()
@@ -78,7 +91,7 @@ def _modulation(source: Source, powers: Source, samples: Samples, part: slice) -
         gradient -= precision * kernel
         direction = scaling * gradient
         size = inner(gradient, direction)
-        for remaining in reversed(range(_STEPS)):
+        for remaining in reversed(range(effort.steps)):
             change = spread(direction)
             curvature = inner(change, weights * change) + inner(direction, precision * direction)
             length = (size / np.maximum(curvature, 1e-20))[:, None, None, None]

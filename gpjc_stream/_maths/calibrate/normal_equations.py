@@ -8,9 +8,9 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from gpjc_stream._maths.calibrate.basis import Basis
-from gpjc_stream._maths.calibrate.blocks import phasor, power
+from gpjc_stream._maths.calibrate.blocks import phasor
 from gpjc_stream._maths.calibrate.pair import Samples, Source, chunks, local_power, predict
-from gpjc_stream._maths.encoding import Complex, Real
+from gpjc_stream._maths.encoding import Complex, Mask, Real
 from gpjc_stream._maths.threads import parallel_map
 
 _MODEL_ERROR = 0.003  # no sample is trusted to better than this fraction of the signal around it
@@ -18,14 +18,13 @@ _MODEL_ERROR = 0.003  # no sample is trusted to better than this fraction of the
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """A prediction beside the data.
+    """What a prediction leaves of the data.
 
-    gain: the factor that the prediction already has, to match the modulated block's scale.
+    gain: the factor that takes the prediction to the modulated block's scale.
     weights: one over each sample's variance. It is measured from the residual, because what the
         modulation brings in from beyond the standard block outweighs the noise on some lines.
     """
 
-    prediction: Complex
     residual: Complex
     weights: Real
     gain: float
@@ -37,12 +36,16 @@ class Equations:
 
     The unknowns are ``n_phase`` weights of the phase, ``n_drift`` weights of the displacement, and the
     relative change of the modulation's frequency.
+
+    prediction_noise: the chi-square of the standard block's noise. A phase that scatters this noise
+        off the fitted lines lowers the misfit without being true.
     """
 
     hessian: Real
     gradient: Real
     n_phase: int
     n_drift: int
+    prediction_noise: float
 
 
 def predict_all(source: Source, samples: Samples, basis: Basis, weights: Real) -> Complex:
@@ -54,27 +57,46 @@ def predict_all(source: Source, samples: Samples, basis: Basis, weights: Real) -
     return np.concatenate(parallel_map(some, chunks(source, len(weights)))) * samples.valid
 
 
-def compare(source: Source, samples: Samples, prediction: Complex) -> Comparison:
-    """Scale the prediction to the data, and weigh each sample by how well it can be predicted."""
+def predictable(source: Source, basis: Basis, weights: Real, spreads: float, margin: float) -> Mask:
+    """``(phase, kz, ky, 1, 1)``: lines whose signal comes from within the standard block.
+
+    It must come from ``margin`` lines, and ``spreads`` deviations of the local shift, inside the edge.
+    """
+    standard, modulated = source.blocks.standard, source.blocks.modulated
+    z, y, x = (axis[::3] for axis in source.axes)
+    density = source.density[::3, ::3, ::3].ravel() + 1e-12
+    density = density / density.sum()
+    phase = basis.evaluate(weights, (z, y, x))
+    inside = []
+    for axis, (places, have, want) in enumerate(
+        ((z, standard.kz, modulated.kz), (y, standard.ky, modulated.ky))
+    ):
+        if len(places) == 1:
+            inside.append(np.ones((len(weights), len(want)), bool))
+            continue
+        shift = np.gradient(phase, places, axis=axis + 1).reshape(len(weights), -1) / (2 * np.pi)
+        mean = shift @ density
+        spread = np.sqrt((shift - mean[:, None]) ** 2 @ density)
+        origin = want + mean[:, None]
+        room = np.minimum(origin - have[0], have[-1] - origin) - spreads * spread[:, None]
+        # A small block has no line that is safe; then the safest have to do.
+        inside.append(room >= min(margin, float(np.quantile(room, 0.7)) - 1e-3))
+    return np.asarray(inside[0][:, :, None, None, None] & inside[1][:, None, :, None, None])
+
+
+def compare(source: Source, samples: Samples, basis: Basis, phase_weights: Real) -> Comparison:
+    """Predict the data, and weigh each sample by how well it can be predicted."""
+    prediction = predict_all(source, samples, basis, phase_weights)
+    # Signal from beyond the block resembles that at its edge, so it would bias the fit even when faint.
+    valid = samples.valid & predictable(source, basis, phase_weights, spreads=1, margin=1)
     floor = 1 + source.blocks.modulated_noise + _MODEL_ERROR**2 * samples.level
-    weights = samples.valid / (floor + samples.level)
+    weights = valid / (floor + samples.level)
     for _ in range(2):
         weighted = weights * prediction
         gain = float(np.abs(np.vdot(weighted, samples.data)) / max(np.vdot(weighted, prediction).real, 1e-20))
         residual = samples.data - np.float32(gain) * prediction
-        weights = samples.valid / np.maximum(local_power(residual, samples.valid), floor)
-    return Comparison(np.float32(gain) * prediction, residual, weights, gain)
-
-
-def mismatch_by_phase(samples: Samples, comparison: Comparison) -> Real:
-    """``(phase,)``, from zero where the prediction is proportional to the data to one where it is unlike."""
-
-    def total(values: Complex | Real) -> Real:
-        return np.asarray((values * comparison.weights).reshape(len(values), -1).sum(1).real)
-
-    prediction = comparison.prediction
-    norms = np.sqrt(total(power(prediction))) * np.sqrt(total(power(samples.data)))
-    return np.asarray(1 - (total(prediction.conj() * samples.data) / np.maximum(norms, 1e-20)).clip(0) ** 2)
+        weights = valid / np.maximum(local_power(residual, samples.valid), floor)
+    return Comparison(residual, weights, gain)
 
 
 def linearise(
@@ -132,4 +154,5 @@ def linearise(
         return np.asarray(flat @ flat.T)[np.ix_(order, order)]
 
     products = np.array(parallel_map(one, range(len(weights))), float)
-    return Equations(products[:, :-1, :-1], products[:, :-1, -1], n_phase, n_drift)
+    noise = 2 * n_coils * source.noise * comparison.gain**2 * float(comparison.weights.sum())
+    return Equations(products[:, :-1, :-1], products[:, :-1, -1], n_phase, n_drift, noise)

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.fft
 from scipy import ndimage
 
+from gpjc_stream._maths.calibrate.basis import Basis
 from gpjc_stream._maths.calibrate.blocks import Block, along_lines, fourier_matrix, phasor, power
 from gpjc_stream._maths.encoding import Axes, Complex, Encoding, Integers, Mask, Real
 from gpjc_stream._maths.threads import n_threads
@@ -51,6 +52,19 @@ class Source:
     along_y: Complex
     density: Real
 
+    @property
+    def noise(self) -> float:
+        """The variance of a prediction: the part of the block's noise that lies within the images."""
+        x = self.axes[2]
+        return float((x[1] - x[0]) * len(x) / self.blocks.encoding.oversampling)
+
+    def over_object(self, basis: Basis, weights: Real) -> float:
+        """The root mean square over the object, and over the rows, of ``(..., polynomial)`` weights."""
+        density = self.density[::2, ::2, ::2].ravel() + 1e-12
+        z, y, x = (axis[::2] for axis in self.axes)
+        squares = basis.evaluate(weights, (z, y, x)).reshape(-1, density.size) ** 2
+        return float(np.sqrt((squares @ density).mean() / density.sum()))
+
 
 @dataclass(frozen=True, eq=False)
 class Samples:
@@ -71,6 +85,11 @@ class Samples:
     data: Complex
     valid: Mask
     level: Real
+
+    def at(self, phases: Mask) -> Samples:
+        """Only some of the phases."""
+        arrays = (self.angles, self.kx, self.along_x, self.data, self.valid, self.level)
+        return Samples(self.period, *(array[phases] for array in arrays))  # type: ignore[arg-type]
 
 
 def make_source(blocks: Blocks, reach: float) -> Source:

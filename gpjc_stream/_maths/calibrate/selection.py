@@ -13,6 +13,7 @@ from gpjc_stream._maths.encoding import Integers, Real
 
 _PENALTY = 7.0  # the fall in chi-square that each weight must earn; chance gives one
 _NEGLIGIBLE = 8e-4  # radians, in the root mean square over the object, per weight
+_SCATTER = 0.003  # the share of the prediction's noise that one weight might scatter away
 _MOST_UNKNOWNS = 1500
 _ROUNDING = 1e-6  # of the diagonal: what single-precision sums cannot establish is left at zero
 _DRIFT_PRECISION = 0.02**-2  # of a displacement in fields of view
@@ -53,7 +54,7 @@ def solve_jointly(
     hessian = equations.hessian
     n_phases, size, _ = hessian.shape
     point = np.hstack([weights, np.tile(np.append(drift, 0), (n_phases, 1))])
-    target = equations.gradient + np.einsum("pij,pj->pi", hessian, point)
+    target = equations.gradient + (hessian @ point[..., None])[..., 0]
     prior = basis.prior_precision()
     drift_prior = _DRIFT_PRECISION * 4.0 ** basis.degrees[:n_drift]
     prior = np.concatenate([prior[:n_phase], drift_prior, [1.0]])
@@ -66,10 +67,10 @@ def solve_jointly(
     factors = [
         np.linalg.cholesky(block + np.diag(p[run])) for block, p, run in zip(own, priors, runs, strict=False)
     ]
-    penalty = _PENALTY + _NEGLIGIBLE**2 * hessian[:, 0, 0].sum()
+    penalty = _PENALTY + _NEGLIGIBLE**2 * hessian[:, 0, 0].sum() + _SCATTER * equations.prediction_noise
     sizes = np.array([0] + [basis.count(degree) for degree in range(basis.degree + 1)])
 
-    def solve(counts: Integers) -> tuple[Real, float, float]:
+    def system(counts: Integers) -> tuple[Real, Real, Integers, Integers]:
         columns = [run.start + np.arange(n) for run, n in zip(runs, counts, strict=True)] + [
             np.array([size - 1])
         ]
@@ -80,36 +81,68 @@ def solve_jointly(
             if len(rows):
                 part = hessian[:, rows[0] : rows[-1] + 1].reshape(n_phases, -1)
                 mixed = ((courses * courses[row]) @ part).reshape(len(courses), len(rows), size)
-                matrix[:, term == row] += mixed[term, :, column]
-        factor = np.linalg.cholesky(matrix)
-        half = _solve_lower(factor, (courses @ target)[term, column])
-        detuning, error = half[-1] / factor[-1, -1], 1 / factor[-1, -1]
-        half[-1] *= tune
-        values = np.zeros((len(courses), size))
-        values[term, column] = scipy.linalg.solve_triangular(factor.T, half, check_finite=False)
-        return values, detuning, error
+                matrix[term == row] += mixed[term, :, column].T
+        return matrix, (courses @ target)[term, column], term, column
 
-    for remaining in reversed(range(10)):
-        values, detuning, error = solve(counts)
-        left = courses @ (target - np.einsum("pij,pj->pi", hessian, courses.T @ values))
+    for _ in range(10):
+        matrix, right, term, column = system(counts)
+        estimate, covariance, kept = _pruned(matrix, right, term, sizes, penalty)
+        counts = np.bincount(term[kept], minlength=len(courses))[:-1]
+        detuning, error = estimate[-1], np.sqrt(covariance[-1, -1])
+        values = np.zeros((len(courses), size))
+        values[term[kept], column[kept]] = estimate - (not tune) * covariance[-1] * detuning / error**2
+        left = courses @ (target - (hessian @ (courses.T @ values)[..., None])[..., 0])
         wanted, gains = counts.copy(), np.zeros(len(counts))
-        for term, run in enumerate(runs):
-            scores = _solve_lower(factors[term], left[term, run] + own[term] @ values[term, run]) ** 2
-            profit = np.append(0, np.cumsum(scores - penalty)) - 2 * penalty * (
-                np.arange(len(scores) + 1) > 0
-            )
-            allowed = sizes[sizes <= len(scores)]
-            wanted[term] = allowed[np.argmax(profit[allowed])]
-            gains[term] = profit[wanted[term]] - profit[counts[term]]
+        for index, run in enumerate(runs):
+            scores = _solve_lower(factors[index], left[index, run] + own[index] @ values[index, run]) ** 2
+            profit = _profit(scores, penalty)
+            allowed = sizes[(sizes >= counts[index]) & (sizes <= len(scores))]
+            wanted[index] = allowed[np.argmax(profit[allowed])]
+            gains[index] = profit[wanted[index]] - profit[counts[index]]
         # Terms mimic one another while a stronger one is missing, so the strongest enter first.
-        wanted = np.where((wanted < counts) | (gains >= 0.03 * gains.max()), wanted, counts)
-        while wanted.sum() > _MOST_UNKNOWNS and (wanted > counts).any():
-            weakest = np.argmin(np.where(wanted > counts, gains, np.inf))
-            wanted[weakest] = counts[weakest]
-        if not remaining or np.array_equal(wanted, counts):
+        order = np.argsort(-gains)
+        affordable = counts.sum() + np.cumsum((wanted - counts)[order]) <= _MOST_UNKNOWNS
+        entering = order[affordable & (gains[order] > 0.01 * gains.max())]
+        used = counts.copy()
+        if not len(entering):
             break
-        counts = wanted
-    return Solution(values[:-2, :n_phase], values[-2, n_phase:-1], counts, float(detuning), float(error))
+        counts[entering] = wanted[entering]
+    return Solution(values[:-2, :n_phase], values[-2, n_phase:-1], used, float(detuning), float(error))
+
+
+def _profit(scores: Real, penalty: float) -> Real:
+    """What a term gains with none, one, two... of its polynomials, each of which lowers chi-square by its score."""
+    return np.append(0, np.cumsum(scores - penalty) - 2 * penalty)
+
+
+def _pruned(
+    matrix: Real, right: Real, term: Integers, sizes: Integers, penalty: float
+) -> tuple[Real, Real, Integers]:
+    """Solve, then drop the highest degrees of terms while the others can stand in for them.
+
+    Returns the estimate, its covariance, and which unknowns they hold. The last unknown always stays.
+    """
+    inverse = scipy.linalg.lapack.dtrtri(np.linalg.cholesky(matrix), lower=True)[0]
+    covariance = inverse.T @ inverse
+    estimate, kept = covariance @ right, np.arange(len(right))
+    while True:
+        best, dropped = 0.0, kept[:0]
+        for index in np.unique(term[kept[:-1]]):
+            # From the highest degree down, so that the factor's first rows need none of the others.
+            own = np.flatnonzero(term[kept] == index)[::-1]
+            block = covariance[own[-1] : own[0] + 1, own[-1] : own[0] + 1][::-1, ::-1]
+            profit = _profit(_solve_lower(np.linalg.cholesky(block), estimate[own])[::-1] ** 2, penalty)
+            allowed = sizes[sizes <= len(own)]
+            count = allowed[np.argmax(profit[allowed])]
+            if profit[count] - profit[-1] > best:
+                best, dropped = profit[count] - profit[-1], own[: len(own) - count]
+        if not len(dropped):
+            return estimate, covariance, kept
+        rest = np.delete(np.arange(len(kept)), dropped)
+        factor = np.linalg.cholesky(covariance[np.ix_(dropped, dropped)])
+        coupling = _solve_lower(factor, covariance[np.ix_(dropped, rest)])
+        estimate = estimate[rest] - coupling.T @ _solve_lower(factor, estimate[dropped])
+        covariance, kept = covariance[np.ix_(rest, rest)] - coupling.T @ coupling, kept[rest]
 
 
 def _solve_lower(factor: Real, values: Real) -> Real:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpjc_stream._maths.calibrate.blocks import power
-from gpjc_stream._maths.calibrate.normal_equations import predict_all
+from gpjc_stream._maths.calibrate.normal_equations import predict_all, predictable
 from gpjc_stream._maths.calibrate.pair import Samples, Source, take_samples
 from gpjc_stream._maths.calibrate.refine import Model
 from gpjc_stream._maths.encoding import Complex, Mask, Real
@@ -33,7 +33,7 @@ def measure_misfit(source: Source, model: Model, angles: Real) -> Misfit:
     """The misfit at some phases of the period."""
     samples = take_samples(source, model.period, angles)
     weights = model.weights(samples.angles)
-    trusted = samples.valid & _predictable(source, model, weights)
+    trusted = samples.valid & predictable(source, model.basis, weights, spreads=2.5, margin=3)
     prediction = predict_all(model.displace(source), samples, model.basis, weights)
     excess, signal, of_noise = _sums(source, samples, prediction, trusted)
     plain = predict_all(source, samples, model.basis, np.zeros((len(weights), 1)))
@@ -60,36 +60,9 @@ def _sums(source: Source, samples: Samples, prediction: Complex, trusted: Mask) 
     def total(values: Real) -> Real:
         return np.asarray((weights * values).reshape(len(data), -1).sum(1, dtype=float))
 
-    # Only the part of the standard block's noise that lies within the source's width is passed on.
-    x = source.axes[2]
-    passed = float((x[1] - x[0]) * len(x) / source.blocks.encoding.oversampling)
-    energy = total(power(prediction) - passed).sum()
+    energy = total(power(prediction) - source.noise).sum()
     gain = np.vdot(weights * prediction, data) / energy if energy > 0 else 0
-    noise = own_noise + passed * abs(gain) ** 2
+    noise = own_noise + source.noise * abs(gain) ** 2
     residual = power(data - np.complex64(gain) * prediction)
     of_noise = np.sqrt((residual * trusted).mean() / max(trusted.mean(), 1e-20) / noise)
     return total(residual - noise), total(power(data) - own_noise), float(of_noise)
-
-
-def _predictable(source: Source, model: Model, weights: Real) -> Mask:
-    """``(phase, kz, ky, 1, 1)``: lines whose signal comes from within the standard block."""
-    standard, modulated = source.blocks.standard, source.blocks.modulated
-    z, y, x = (axis[::2] for axis in source.axes)
-    density = source.density[::2, ::2, ::2].ravel()
-    density = density / density.sum()
-    phase = model.basis.evaluate(weights, (z, y, x))
-    inside = []
-    for axis, (places, have, want) in enumerate(
-        ((z, standard.kz, modulated.kz), (y, standard.ky, modulated.ky))
-    ):
-        if len(places) == 1:
-            inside.append(np.ones((len(weights), len(want)), bool))
-            continue
-        shift = np.gradient(phase, places, axis=axis + 1).reshape(len(weights), -1) / (2 * np.pi)
-        mean = shift @ density
-        spread = np.sqrt((shift - mean[:, None]) ** 2 @ density)
-        origin = want + mean[:, None]
-        room = np.minimum(origin - have[0], have[-1] - origin) - 2.5 * spread[:, None]
-        # A small block has no line that is safe; then the safest have to do.
-        inside.append(room >= min(3, float(np.quantile(room, 0.75))))
-    return np.asarray(inside[0][:, :, None, None, None] & inside[1][:, None, :, None, None])
