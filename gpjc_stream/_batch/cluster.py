@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import distributed
-from distributed.comm import get_address_host_port
+from distributed.comm.addressing import get_address_host_port
 
 from gpjc_stream._batch.placement import Worker, place
 from gpjc_stream._batch.task import Outcome, Task, reconstruct

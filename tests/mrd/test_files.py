@@ -51,6 +51,7 @@ def test_a_scan_comes_back_by_content_and_unchanged(tmp_path, name):
     assert path.read_bytes() == before
 
 
+@pytest.mark.filterwarnings("ignore:`product` is deprecated")  # the library makes h5py 3.7 call it
 def test_the_ismrmrd_library_reads_our_scans_and_we_read_its(tmp_path):
     write_scan(tmp_path / "ours.h5", HEADER, ITEMS)
     with (
@@ -92,7 +93,7 @@ def doubled(rows):
         ({"chunks": (7,)}, True),
         ({"change": padded, "chunks": (1,)}, True),
         ({"file_options": {"libver": "latest"}, "chunks": (3,), "maxshape": (None,)}, True),
-        ({"compression": "gzip"}, False),
+        ({"compression": "gzip", "chunks": (9,)}, False),
         ({"file_options": {"userblock_size": 512}}, False),
         ({"change": doubled}, False),
     ],

@@ -173,6 +173,7 @@ def test_the_ismrmrd_library_reads_and_writes_the_same_bytes():
 
 
 @pytest.mark.parametrize("dtype", ["u2", "i2", "u4", "f4", "f8", "c8", "c16"])  # the library mistakes i4
+@pytest.mark.filterwarnings("ignore:This function currently returns")  # version 1.14 warns of its own code
 def test_the_ismrmrd_library_agrees_on_images(dtype):
     ours = image(shape=(2, 3, 4, 5), dtype=dtype, meta={"Note": ["a < b"], "Direction": ["1", "0"]})
     theirs = ismrmrd.Image.from_bytes(encode(ours)[2:])
