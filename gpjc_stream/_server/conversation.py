@@ -144,7 +144,7 @@ class Conversation:
             raise GpjcError("a second header came; a connection carries one scan")
         refused = self._reply.is_concluded
         peer = "gadgetron" if self._reply.to_gadgetron else "client"
-        log("scan", scan=self._scan_id, client=self._client, peer=peer)
+        log("scan", scan=self._scan_id, client=self._client, peer=peer, chain=self._record.config_name)
         self._scan = Scan(self._services, self._scan_id, self._record, xml, self._reply)
         self._scan.open()
         if self._refusal:

@@ -6,6 +6,7 @@ import os
 from contextlib import closing, suppress
 
 from gpjc_stream._errors import GpjcError
+from gpjc_stream._mrd.messages import ismrmrd
 from gpjc_stream._mrd.notices import describe_failure
 from gpjc_stream._mrd.protocol import Close, Decoder, Header, Readout
 from gpjc_stream._server.logs import log
@@ -32,16 +33,16 @@ def recover(services: Services, entries: list[Entry]) -> None:
 
 
 def _recover(services: Services, entry: Entry, record: Record) -> None:
-    header_xml, data = _survey(entry, record)
+    header_xml, data, seems_whole = _survey(entry, record)
     if record.complete and entry.images_path.exists():
         record.state, record.error = "done", None
         entry.save(record)
         return
-    if not record.complete or record.recoveries >= MAX_RECOVERIES:
+    if not seems_whole or record.recoveries >= MAX_RECOVERIES:
         record.state = "failed"
         record.error = (
             f"the server died {MAX_RECOVERIES} times while recovering the scan; use gpjc recon on its stream"
-            if record.complete
+            if seems_whole
             else f"the scan is incomplete: the server stopped after spooling {record.readouts} readouts"
         )
         services.metrics.scans.inc()
@@ -59,16 +60,21 @@ def _recover(services: Services, entry: Entry, record: Record) -> None:
         services.metrics.recovered.inc()
 
 
-def _survey(entry: Entry, record: Record) -> tuple[str, range]:
-    """The stream's header and the place of the rest. Updates the record, and drops a half-written message."""
-    decoder, header_xml, start = Decoder(), "", 0
+def _survey(entry: Entry, record: Record) -> tuple[str, range, bool]:
+    """The stream's header, the place of the rest, and whether that ends as a whole scan does.
+
+    Updates the record, and drops a half-written message.
+    """
+    decoder, header_xml, start, is_last = Decoder(), "", 0, False
     record.readouts, record.complete = 0, False
     with suppress(GpjcError):  # damaged, as by a power cut: everything is left for inspection
         while n_bytes := os.readv(entry.descriptor, [decoder.space()]):
             for event in decoder.received(n_bytes):
-                record.readouts += isinstance(event, Readout)
                 record.complete = isinstance(event, Close)
-                if isinstance(event, Header):
+                if isinstance(event, Readout):
+                    record.readouts += 1
+                    is_last = event.has(ismrmrd.ACQ_LAST_IN_MEASUREMENT)
+                elif isinstance(event, Header):
                     header_xml, start = event.xml, decoder.n_complete_bytes
         os.ftruncate(entry.descriptor, decoder.n_complete_bytes)
-    return header_xml, range(start, decoder.n_complete_bytes)
+    return header_xml, range(start, decoder.n_complete_bytes), record.complete or is_last

@@ -48,6 +48,11 @@ class Doubt:
 
 
 @dataclass(frozen=True)
+class Storing:
+    """Every image has been made. Whatever goes wrong from here on costs only the spool's copy."""
+
+
+@dataclass(frozen=True)
 class NotStored:
     """The spool could not take the images."""
 

@@ -15,7 +15,7 @@ from gpjc_stream._errors import GpjcError
 from gpjc_stream._mrd.notices import describe_failure
 from gpjc_stream._server.backlog import Backlog, Parts
 from gpjc_stream._server.memory import gigabytes
-from gpjc_stream._server.reports import Doubt, Failure, Job, Note, Reserve, Success
+from gpjc_stream._server.reports import Doubt, Failure, Job, Note, NotStored, Reserve, Storing, Success
 from gpjc_stream._server.services import Services
 from gpjc_stream._server.workers import Worker
 
@@ -52,7 +52,7 @@ class Run:
         self._admitting = threading.Lock()
         self._wanted: int | None = None
         self._n_spooled_bytes_fed = 0
-        self._has_work = self._delivering = False
+        self._has_work = self._delivering = self._is_storing = False
         self._last_sign = time.monotonic()
         self._thread = threading.Thread(target=self._run, name="run", daemon=True)
         self._thread.start()
@@ -90,7 +90,11 @@ class Run:
             self._services.ledger.release(self)
         self._backlog.discard()
         self._services.metrics.active.dec()
-        if verdict := self._verdicts[0]:
+        verdict = self._verdicts[0]
+        if self._is_storing and isinstance(verdict, Failure):
+            self._on_report(NotStored(verdict.message))
+            verdict = Success()
+        if verdict:
             self._on_end(verdict if isinstance(verdict, Failure) else None)
         for thread in threads:
             thread.join()
@@ -157,6 +161,8 @@ class Run:
                 report = worker.control.recv()
                 if isinstance(report, Failure | Success):
                     self._decide(report)
+                elif isinstance(report, Storing):
+                    self._is_storing = True
                 elif isinstance(report, Reserve):
                     self._ask(worker, report.n_bytes)
                 else:

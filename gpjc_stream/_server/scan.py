@@ -89,12 +89,14 @@ class Scan:
         self._read_header()
 
     def resume(self, entry: Entry, data: range) -> None:
-        """Run a scan whose ``data``, from the header's end to CLOSE, are in a locked entry."""
+        """Run a whole scan whose ``data``, from the header's end to any CLOSE, are in a locked entry."""
         self._entry = entry
         self._read_header()
         self._backlog.put(data)
-        self._backlog.close()
         self.start()
+        if not self.record.complete:
+            self._salvage(Failure("shutdown", "the server stopped before the client's CLOSE"))
+        self._backlog.close()
 
     def add_parameters(self, text: str) -> None:
         """Take the client's JSON, before any data. A worker that has started without it is replaced."""
@@ -147,11 +149,8 @@ class Scan:
 
     def cut(self, failure: Failure) -> None:
         """The client has gone before its CLOSE. If the last readout ends a measurement, images are stored."""
-        if self._seems_whole and self._spooling:
-            self._is_cut = True
-            self._conclude(failure)
-            self._backlog.put(encode_parts(Close()), wait=False)
-            self._backlog.close()
+        if self._seems_whole and self._spooling and not self._concluded:
+            self._salvage(failure)
         else:
             self.fail(failure)
 
@@ -183,6 +182,13 @@ class Scan:
                         os.fsync(self._entry.descriptor)
                 finally:
                     self._entry.close()
+
+    def _salvage(self, failure: Failure) -> None:
+        """Fail the scan, for nothing proves it whole, but let the worker finish and store its images."""
+        self._is_cut = True
+        self._conclude(failure)
+        self._backlog.put(encode_parts(Close()), wait=False)
+        self._backlog.close()
 
     def _read_header(self) -> None:
         try:

@@ -47,8 +47,9 @@ def serve(settings: Settings) -> None:
             raise GpjcError(f"there is no config folder {folder}")
     tls = access.tls_context(settings)
     signals: list[int] = []
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda number, _: signals.append(number))
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+            signal.signal(number, lambda number, _: signals.append(number))
     addresses = {
         "port": (settings.host, settings.port),
         "worker_port": (settings.host, settings.worker_port),

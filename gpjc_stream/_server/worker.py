@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import io
 import logging
 import os
 import queue
 import re
 import socket
+import sys
 import threading
 import time
 import traceback
@@ -107,12 +109,27 @@ class _Relay(logging.Handler):
         self._context.report(reports.Note(record.levelname.lower(), record.getMessage()))
 
 
+class _Printed(io.TextIOBase):
+    """Stands in for standard output and error, so that what a gadget prints is logged like the rest."""
+
+    def __init__(self, context: _WorkerContext) -> None:
+        self._context = context
+
+    def write(self, text: str) -> int:
+        if text.strip():
+            self._context.report(reports.Note("info", text))
+        return len(text)
+
+
 def work(control: Connection, data: socket.socket) -> None:
     """Take a job from ``control`` and its MRD stream from ``data``, and report until it has ended."""
     reuse_freed_memory()
     job: reports.Job = control.recv()
     context = _WorkerContext(job, control)
     route_logging(_Relay(context))
+    sys.stdout = sys.stderr = _Printed(context)
+    sys.unraisablehook = lambda _: None  # h5py repeats a full disk's error in its destructors, to both hooks
+    sys.excepthook = lambda *_: None
     try:
         _reconstruct(job, context, data)
     except BaseException as error:
@@ -172,6 +189,7 @@ def _reconstruct(job: reports.Job, context: _WorkerContext, data: socket.socket)
     if not n_images and not context.has_stored():
         raise GpjcError("the chain made no image from this scan" if n_items else "the scan has no readouts")
     if job.images_path and job.chain_path and kept:
+        context.report(reports.Storing())
         try:
             write_images(job.images_path, kept, job.header_xml)
             job.chain_path.write_text(chain.to_xml(), encoding="utf-8")

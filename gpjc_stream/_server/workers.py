@@ -19,7 +19,7 @@ from gpjc_stream._server.logs import log
 # A terminal and systemd signal the whole process group, but only the accepting process decides when to stop.
 _NURSERY = """\
 import signal, sys  # gpjc fork server and its workers
-for number in signal.SIGINT, signal.SIGTERM: signal.signal(number, lambda *_: None)
+for number in signal.SIGHUP, signal.SIGINT, signal.SIGTERM: signal.signal(number, lambda *_: None)
 sys.path[:] = sys.argv[2:]
 from gpjc_stream._server.nursery import main
 main(int(sys.argv[1]))

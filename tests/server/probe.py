@@ -58,8 +58,10 @@ class ProbeGadget(Gadget):
             self.context.warn(text)
         if verb == "store":
             self.context.stored_path(text).write_text("stored")
-        if verb == "abort":
-            os.abort()
+        if verb == "print":
+            print(text)
+        if verb == "die-when-storing":
+            os.fsync = lambda _: os.abort()
         if verb == "hog":
             self._hoard = np.ones(int(float(text) * 1e9), np.uint8)
         while verb == "spin":

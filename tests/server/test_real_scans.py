@@ -9,6 +9,7 @@ import pytest
 from gpjc_stream._cli.main import main
 from gpjc_stream._mrd.files import read_images
 from gpjc_stream._mrd.messages import ismrmrd
+from gpjc_stream._mrd.protocol import Close
 from tests.server.harness import conversation
 from tests.server.scans import known_scan
 
@@ -42,6 +43,19 @@ def test_calibration_runs_while_the_scan_is_still_arriving(server, known):
 
 def _is_acs(readout):
     return readout.has(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION)
+
+
+def test_noise_and_calibrations_are_kept_for_later_scans(server, known):
+    noise = [each for each in known.readouts if each.has(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)]
+    header = re.sub(r"<measurementInformation>.*</measurementInformation>", "", known.header_xml, flags=re.S)
+    named = "<measurementInformation><measurementID>7</measurementID></measurementInformation><encoding>"
+    assert server.ask(conversation(header.replace("<encoding>", named, 1), noise)).events == [Close()]
+    preparation = noise + [each for each in known.readouts if _is_acs(each)]
+    answer = server.ask(conversation(known.header_xml, preparation, save_calibration="volunteer.cal"))
+    assert (answer.closed, answer.error, answer.images) == (True, "", [])
+    imaging = known.readouts[len(preparation) :]
+    answer = server.ask(conversation(known.header_xml, imaging, load_calibration="volunteer.cal"))
+    assert known.is_shown_by(answer.images)
 
 
 def _counters(readout, **counters):

@@ -57,6 +57,8 @@ def test_the_ismrmrd_library_reads_a_spooled_stream(server):
 def test_patient_fields_reach_neither_the_log_nor_a_record(server):
     assert PATIENT in server.ask(scan(SENT, action=f"refuse no {PATIENT}")).error
     assert record(server, latest(server))["error"] == "no [removed]"
+    server.ask(scan(SENT, action=f"print hello {PATIENT}"))
+    server.await_log("note", message="hello [removed]")
     assert PATIENT not in server.log_path.read_text()
 
 
@@ -107,6 +109,14 @@ def test_a_full_disk_is_reported_and_the_images_still_come(server):
     assert server.metric("gpjc_spool_errors_total") >= 1
 
 
+def test_a_crash_while_the_images_are_stored_does_not_fail_the_scan(server):
+    answer = server.ask(scan(SENT, action="die-when-storing"))
+    assert is_sum_of(answer.images, SENT)
+    assert "cannot keep the images" in answer.warnings[0]
+    assert not answer.error
+    assert not (server.spool / f"{latest(server)}.images.h5").exists()
+
+
 def _plant(folder, stream, text):
     scan_id = new_scan_id()
     (folder / f"{scan_id}.mrd").write_bytes(stream)
@@ -130,12 +140,14 @@ def test_after_kill_9_a_restart_finishes_what_was_complete_and_reports_the_rest(
         file.write(encode(SENT[3])[:400])
     stream = b"".join(map(encode, [Header(HEADER), *SENT, Close()]))
     old_id = _plant(first.spool, stream, VERSION_1)
+    unclosed_id = _plant(first.spool, stream[:-2], VERSION_1)
     deadly_id = _plant(first.spool, stream, VERSION_1.replace('"recoveries": 0', '"recoveries": 2'))
     newer_id = _plant(first.spool, stream, VERSION_1.replace('"version": 1', '"version": 2'))
     broken_id = _plant(first.spool, stream, "")
     gate.touch()
     with probe_server(tmp_path, *flags) as second:
         second.await_log("done", 2)
+        second.await_log("recovered", scan=unclosed_id, images=2)
         second.await_log("not_recovered", 4)
         reasons = {each["scan"]: each["message"] for each in second.log("not_recovered")}
     assert is_sum_of(read_images(first.spool / f"{whole_id}.images.h5"), SENT)
