@@ -10,6 +10,8 @@ from __future__ import annotations
 import dataclasses
 import io
 import json
+import math
+import operator
 import struct
 import sys
 from collections.abc import Iterable, Iterator
@@ -96,8 +98,8 @@ def _build(description: Any, payload: io.BytesIO) -> Any:
     if not isinstance(description, dict):
         return description
     if "dtype" in description:
-        dtype, shape = np.dtype(description["dtype"]), description["shape"]
-        return np.frombuffer(payload.read(dtype.itemsize * int(np.prod(shape))), dtype).reshape(shape).copy()
+        dtype, shape = np.dtype(description["dtype"]), list(map(operator.index, description["shape"]))
+        return np.frombuffer(payload.read(dtype.itemsize * math.prod(shape)), dtype).reshape(shape).copy()
     kind = vars(sys.modules[description["module"]])[description["class"]]
     if not _is_ours(kind):
         raise TypeError

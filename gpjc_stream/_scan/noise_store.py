@@ -53,7 +53,7 @@ def store_noise(context: Context, covariance: Complex, dwell_us: float) -> None:
     measurement_id = header.findtext("measurementInformation/measurementID", "").strip()
     record = {
         "version": FORMAT_VERSION,
-        "dwell_us": float(dwell_us),
+        "dwell_us": float(dwell_us) if 0 < dwell_us < np.inf else 0.0,  # 0 stands for unknown
         "coil_labels": _coil_labels(header, len(covariance)),
         "real": covariance.real.tolist(),
         "imaginary": covariance.imag.tolist(),
@@ -84,15 +84,16 @@ def load_noise(folder: Path | None, measurement_id: str) -> StoredNoise:
         record = json.loads(_path(folder, measurement_id).read_bytes())
         if record["version"] != FORMAT_VERSION:
             raise GpjcError("it was stored by a newer release")
-        covariance = np.array(record["real"], float) + 1j * np.array(record["imaginary"], float)
+        covariance = np.array(record["real"], complex)
+        covariance.imag = np.array(record["imaginary"], float).reshape(covariance.shape)
         noise = StoredNoise(covariance, float(record["dwell_us"]), tuple(map(str, record["coil_labels"])))
         n_coils = len(covariance)
         if covariance.shape != (n_coils, n_coils) or len(noise.coil_labels) not in (0, n_coils):
             raise ValueError
-        np.asarray_chkfinite(covariance)
+        np.asarray_chkfinite([*covariance.flat, noise.dwell_us])
     except FileNotFoundError:
         raise GpjcError("it has not been stored here") from None
-    except (OSError, ValueError, LookupError, TypeError):
+    except (OSError, ValueError, LookupError, TypeError, OverflowError, RecursionError):
         raise GpjcError("its stored file is unreadable") from None
     return noise
 

@@ -135,6 +135,6 @@ def test_summary_of_an_absent_scan(folder, measurement_id):
     assert meta_from_xml(reply.decode()) == {"status": ["failed"]}
 
 
-@pytest.mark.parametrize("config", ["", "<", legacy_config("Other", note="NoiseSummaryGadget")])
+@pytest.mark.parametrize("config", ["", "<", legacy_config(OtherGadget={"note": "NoiseSummaryGadget"})])
 def test_other_configs_are_no_noise_question(folder, config):
     assert summarise_noise(config, folder) is None
