@@ -14,7 +14,7 @@ from gpjc_stream._maths.calibration import Calibration
 from gpjc_stream._maths.cycles import Cycles
 from gpjc_stream._maths.encoding import Complex, Integers, Real
 from gpjc_stream._maths.probe import Probe
-from gpjc_stream._maths.sampling import Lattice, foresee_lattice
+from gpjc_stream._maths.sampling import foresee_lattice, typical_lattice
 from gpjc_stream._maths.threads import n_threads, parallel_map, single_threaded_blas
 
 METHODS = ("joint", "rf", "none")
@@ -67,7 +67,7 @@ class Compression:
         return np.ascontiguousarray(pairs) if self.joint is None else self.joint @ pairs
 
     def maps(self, coils: Complex, waves: Complex) -> Complex:
-        """The ``(map, voxel)`` virtual maps of voxels with ``(coil, voxel)`` and ``(phase, voxel)`` signals."""
+        """The ``(map, voxel)`` virtual maps for ``(coil, voxel)`` coils and ``(phase, voxel)`` waves."""
         pairs = _pairs(self.coil_basis @ coils, self.time_basis @ waves, self.depths)
         return pairs if self.joint is None else (pairs.T @ self.joint.T).T
 
@@ -107,14 +107,6 @@ def design_compression(
         if method == "rf" or field is None:
             return _cut_coils(whole, probe, factor)
         return _cut_jointly(whole, probe, factor)
-
-
-def typical_lattice(matrix: tuple[int, int, int]) -> Lattice:
-    """A demanding lattice that stands in for a mask which is irregular or not yet known."""
-    n_z, n_y, _ = matrix
-    if n_z == 1 or n_y == 1:
-        return Lattice(min(n_z, 4), min(n_y, 4))
-    return Lattice(3, 3, 1)
 
 
 def _cut_coils(whole: Compression, probe: Probe, factor: float | None) -> Compression:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,20 +15,8 @@ from gpjc_stream._maths.threads import parallel_map
 from gpjc_stream._maths.virtual_maps import UNIT, VirtualMaps
 
 _BATCH_VALUES = 2**16
-_LSQR_TOLERANCE = 1e-3
+_LSQR_TOLERANCE = 3e-5
 _LSQR_MOST_ITERATIONS = 200
-
-
-@dataclass(frozen=True, eq=False)
-class LatticeSolution:
-    """image, gfactor: ``(z, y, x)`` on the model's grid.
-
-    residuals: the squared norm of the data's residual after each iteration; one value for a direct solve.
-    """
-
-    image: Complex
-    gfactor: Real | None
-    residuals: list[float]
 
 
 def solve_lattice(
@@ -43,10 +30,12 @@ def solve_lattice(
     iterations: int | None,
     with_gfactor: bool,
     progress: Callable[[int, int], None],
-) -> LatticeSolution:
+) -> tuple[Complex, Real | None, list[float]]:
     """Minimise ``|model(image) - data|^2 + damping |image|^2`` for ``(fold, line, map)`` data on a lattice.
 
     iterations: of LSQR; None runs each batch of systems until it has converged.
+    Returns the ``(z, y, x)`` image and g-factor on the model's grid, and the squared residual of the data
+    after each iteration; a direct solve has one.
     """
     grid, n_maps = maps.grid, maps.compression.n_maps
     image = np.zeros(grid.shape, np.complex64)
@@ -83,7 +72,7 @@ def solve_lattice(
         residuals[len(history) :] += history[-1]
     image *= origin_phase(lattice, grid).conj()
     gfactor = np.sqrt(variance / lattice.acceleration) if with_gfactor else None
-    return LatticeSolution(image, gfactor, residuals.tolist())
+    return image, gfactor, residuals.tolist()
 
 
 def lsqr(columns: Complex, data: Complex, damping: float, iterations: int | None) -> tuple[Complex, Real]:
@@ -112,7 +101,7 @@ def lsqr(columns: Complex, data: Complex, damping: float, iterations: int | None
         direction = v - _divide(sine * alpha, rho) * direction
         rho_bar, phi_bar = -cosine * alpha, sine * phi_bar
         history.append(max(0, (phi_bar**2 + damped - damping * _energy(solution)).sum()))
-        if iterations is None and np.linalg.norm(phi_bar * rho_bar) <= _LSQR_TOLERANCE**1.5 * start:
+        if iterations is None and np.linalg.norm(phi_bar * rho_bar) <= _LSQR_TOLERANCE * start:
             break
     return solution, np.array(history, float)
 

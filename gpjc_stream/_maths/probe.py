@@ -26,6 +26,7 @@ class Probe:
 
     coils: ``(coil, voxel)``; waves: ``(phase, voxel)``; see `Voxels`.
     judged: the voxels of the sets on which noise is measured.
+    gfactor: their root mean square g-factor without compression.
     """
 
     def __init__(self, calibration: Calibration, cycles: Cycles, lattice: Lattice) -> None:
@@ -47,14 +48,14 @@ class Probe:
             np.isin(numbers, sets[: math.ceil(len(sets) * _N_JUDGED_VOXELS / len(z))])
         )
         self._batches = [batch[1:] for batch in batches(numbers[self.judged], 500)]
-        self._uncompressed = self._noise(self.coils[:, self.judged], self.waves[:, self.judged])
+        self.gfactor = self._noise(self.coils[:, self.judged], self.waves[:, self.judged])
 
     def noise_ratio(self, maps: Complex) -> float:
-        """The image's noise with these ``(map, judged voxel)`` virtual maps, over that without compression."""
-        return self._noise(maps) / self._uncompressed
+        """The image's noise with these ``(map, judged voxel)`` maps, over that without compression."""
+        return self._noise(maps) / self.gfactor
 
     def _noise(self, *factors: Complex) -> float:
-        """The root of the total error variance, for columns that are outer products of ``factors``."""
+        """The root mean square g-factor, for columns that are outer products of ``factors``."""
 
         def variance(index: int) -> float:
             members, real = self._batches[index]
@@ -62,4 +63,4 @@ class Probe:
             inverse = np.linalg.inv(normal + _DAMPING * np.eye(members.shape[1]))
             return float(np.einsum("sii->si", inverse).real[real].sum())
 
-        return math.sqrt(sum(parallel_map(variance, range(len(self._batches)))))
+        return math.sqrt(sum(parallel_map(variance, range(len(self._batches)))) / len(self.judged))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,15 +17,14 @@ from gpjc_stream._maths.encoding import Complex, Encoding, Integers, Real
 from gpjc_stream._maths.grid import Grid, fold_data
 from gpjc_stream._maths.lattice_solver import solve_lattice
 from gpjc_stream._maths.probe import Probe
-from gpjc_stream._maths.sampling import Lattice, find_lattice, foresee_lattice
+from gpjc_stream._maths.sampling import Lattice, find_lattice, foresee_lattice, typical_lattice
 from gpjc_stream._maths.threads import n_threads, single_threaded_blas
 from gpjc_stream._maths.virtual_maps import VirtualMaps
+from gpjc_stream._maths.weights import Levels, line_areas
 
 SOLVERS = ("auto", "lsqr", "direct", "fista")
 
-_MODEL_ERROR = 0.01
-"""How well calibrated maps describe real signal. Weights treat it as noise, which matters at high SNR."""
-_DENSITY_POWER = 0.5
+_DOUBTFUL_GFACTOR = 6
 _DOUBTFUL_MISFIT = 0.25
 _DOUBTFUL_NOISE_RATIO = 1.5
 
@@ -87,133 +86,126 @@ class Reconstructor:
 
     def __init__(self, calibration: Calibration, compression: Compression, settings: SolverSettings) -> None:
         self.calibration, self.compression, self.settings = calibration, compression, settings
+        self._matrix = calibration.encoding.matrix
         self._maps: VirtualMaps | None = None
-        self._noise_ratios: dict[Lattice, float] = {}
+        self._noise: dict[Lattice, tuple[float, float]] = {}
 
     def prepare(self, first_k: Integers) -> None:
         """Do what needs no data, for the sampling that a scan's first ``(line, 2)`` suggest."""
-        lattice = foresee_lattice(first_k, self.calibration.encoding.matrix)
-        solver = self.settings.resolve(lattice is not None)
+        lattice = foresee_lattice(first_k, self._matrix)
+        fused = lattice is None or self.settings.resolve(regular=True) == "fista"
         with single_threaded_blas():
-            if lattice is None or solver == "fista":
-                from gpjc_stream._maths.warm import warm_kernels  # Numba is slow to import
-
-                if solver == "fista":
-                    warm_kernels()
-                self._maps_for(None)
-            else:
-                self._maps_for(lattice)
-                self._noise_ratio(lattice)
+            self._maps_for(None if fused else lattice)
+            self._foreseen_noise(lattice or typical_lattice(self._matrix))
 
     def solve(
         self,
         k: Integers,
         compressed: Complex,
         n_averages: float = 1,
-        progress: Callable[[int, int], None] | None = None,
+        progress: Callable[[int, int], None] = lambda done, total: None,
     ) -> Solution:
-        """Reconstruct ``(line, map, cycle)`` data at the distinct ``(line, 2)``, each a mean of ``n_averages``."""
-        matrix, k = self.calibration.encoding.matrix, np.asarray(k, np.int64)
-        _check_lines(k, matrix)
-        lattice = find_lattice(k, matrix)
-        solver = self.settings.resolve(lattice is not None)
-        if lattice is None and solver == "direct":
+        """Reconstruct ``(line, map, cycle)`` data at distinct ``(line, 2)``, each a mean of ``n_averages``.
+
+        ``direct`` and ``lsqr`` leave out any lines that lie between those of a lattice.
+        """
+        k, settings = np.asarray(k, np.int64), self.settings
+        _check_lines(k, self._matrix)
+        found = find_lattice(k, self._matrix)
+        solver = settings.resolve(regular=found is not None)
+        if found is None and solver == "direct":
             raise GpjcError("solver=direct needs regular or CAIPI sampling without gaps; set solver=fista")
-        on_lattice = None if solver == "fista" else lattice
-        if on_lattice is not None and not (taken := on_lattice.contains(k)).all():
+        lattice = None if solver == "fista" else found
+        if lattice is not None and not (taken := lattice.contains(k)).all():
             k, compressed = k[taken], compressed[taken]
+
         with single_threaded_blas():
-            return self._solve(
-                k, compressed, 1 / n_averages, solver, on_lattice, progress or (lambda *_: None)
+            maps, folded = self._maps_for(lattice), fold_data(compressed, self.compression.cycles)
+            areas = np.full(len(k), float(lattice.acceleration)) if lattice else line_areas(k, self._matrix)
+            levels = Levels.of(folded, areas, 1 / n_averages, int(maps.support.sum()))
+            if lattice is None:
+                image, residuals = self._solve_any_mask(maps, k, folded, levels, solver, progress)
+                gfactor = None
+            else:
+                image, gfactor, residuals = solve_lattice(
+                    maps, lattice, k, folded, levels.damping(settings.lambda_l2), direct=solver == "direct",
+                    iterations=settings.iterations, with_gfactor=settings.gfactor, progress=progress,
+                )  # fmt: skip
+            misfit = math.sqrt(max(0, residuals[-1] - folded.size / n_averages) / levels.energy)
+            return Solution(
+                self.calibration.undistort(maps.grid.to_matrix(image, self._matrix)),
+                None if gfactor is None else maps.grid.nearest(gfactor, self._matrix),
+                solver,
+                [math.sqrt(residual / levels.energy) for residual in residuals],
+                misfit,
+                tuple(self._doubts(found, areas.mean(), misfit, has_gfactor=gfactor is not None)),
             )
 
-    def _solve(
+    def _solve_any_mask(
         self,
+        maps: VirtualMaps,
         k: Integers,
-        compressed: Complex,
-        variance: float,
+        folded: Complex,
+        levels: Levels,
         solver: str,
-        lattice: Lattice | None,
         progress: Callable[[int, int], None],
-    ) -> Solution:
-        settings, matrix = self.settings, self.calibration.encoding.matrix
-        maps = self._maps_for(lattice)
-        folded = fold_data(compressed, self.compression.cycles)
-        line_energy = np.einsum("flm,flm->l", folded.view(np.float32), folded.view(np.float32), dtype=float)
-        energy, n_voxels = float(line_energy.sum()), max(1, int(maps.support.sum()))
-        if not 0 < energy < math.inf:
-            raise GpjcError(
-                "the imaging lines are all zero" if energy == 0 else "the imaging lines are not finite"
-            )
-        areas = np.full(len(k), lattice.acceleration) if lattice else _line_areas(k, matrix)
-        signal = line_energy - variance * folded[:, 0].size
-        power = max(float(signal @ areas) / n_voxels, variance)
-        noise = variance / power + _MODEL_ERROR**2
-        damping = noise if settings.lambda_l2 is None else max(settings.lambda_l2, 1e-7)
+    ) -> tuple[Complex, list[float]]:
+        from gpjc_stream._maths.fista import conjugate_gradients, fista  # Numba is slow to import
+        from gpjc_stream._maths.folded_operator import FoldedOperator
 
-        warnings, gfactor = [], None
-        if lattice is not None:
-            found = solve_lattice(
-                maps, lattice, k, folded, damping, direct=solver == "direct",
-                iterations=settings.iterations, with_gfactor=settings.gfactor, progress=progress,
-            )  # fmt: skip
-            image, residuals = found.image, found.residuals
-            gfactor = None if found.gfactor is None else maps.grid.nearest(found.gfactor, matrix)
-            if (ratio := self._noise_ratio(lattice)) > _DOUBTFUL_NOISE_RATIO:
-                warnings.append(
+        settings = self.settings
+        if solver == "lsqr":
+            damping = levels.damping(settings.lambda_l2)
+            return conjugate_gradients(
+                FoldedOperator(maps, k, folded), damping, settings.iterations, progress
+            )
+        penalties = levels.penalties(settings.lambda_wavelet, settings.lambda_tv)
+        model_op = FoldedOperator(maps, k, folded, levels.line_weights())
+        return fista(model_op, *penalties, settings.iterations, progress)
+
+    def _doubts(
+        self, lattice: Lattice | None, acceleration: float, misfit: float, has_gfactor: bool
+    ) -> Iterator[str]:
+        judged = lattice or typical_lattice(self._matrix)
+        if lattice is not None or acceleration >= judged.acceleration / 2:
+            gfactor, ratio = self._foreseen_noise(judged)
+            if ratio > _DOUBTFUL_NOISE_RATIO:
+                yield (
                     f"compressing {self.compression.factor:.1f}x raises this scan's noise and aliasing about "
                     f"{ratio:.1f}-fold; lower compression_factor"
                 )
-        else:
-            from gpjc_stream._maths.fista import conjugate_gradients, fista  # Numba is slow to import
-            from gpjc_stream._maths.folded_operator import FoldedOperator
-
-            if solver == "lsqr":
-                model_op = FoldedOperator(maps, k, folded)
-                image, residuals = conjugate_gradients(model_op, damping, settings.iterations, progress)
-            else:
-                weights = areas**_DENSITY_POWER
-                model_op = FoldedOperator(maps, k, folded, weights / weights.mean())
-                wavelet = 6 * noise if settings.lambda_wavelet is None else settings.lambda_wavelet
-                tv = noise if settings.lambda_tv is None else settings.lambda_tv
-                rms = math.sqrt(power)
-                image, residuals = fista(model_op, wavelet * rms, tv * rms, settings.iterations, progress)
-            if settings.gfactor:
-                warnings.append("no g-factor map: it needs regular sampling and solver=direct or lsqr")
-
-        misfit = math.sqrt(max(0, residuals[-1] - variance * folded.size) / energy)
+            if lattice is not None and gfactor > _DOUBTFUL_GFACTOR:
+                yield (
+                    f"the coils and the modulation can hardly unfold {lattice.acceleration}x undersampling "
+                    f"(the mean g-factor is {gfactor:.0f} or more), so expect aliasing"
+                )
         if misfit > _DOUBTFUL_MISFIT:
-            warnings.append(
+            yield (
                 f"the image leaves {misfit:.0%} of the signal unexplained: the solver stopped early, or the "
                 "calibration does not describe the imaging lines (motion, or another modulation)"
             )
-        if folded.size < n_voxels and solver != "fista":
-            warnings.append("there are fewer data than voxels, so the image is aliased")
-        return Solution(
-            self.calibration.undistort(maps.grid.to_matrix(image, matrix)),
-            gfactor,
-            solver,
-            [math.sqrt(residual / energy) for residual in residuals],
-            misfit,
-            tuple(warnings),
-        )
+        if self.settings.gfactor and not has_gfactor:
+            yield "no g-factor map: it needs regular sampling and solver=direct or lsqr"
 
     def _maps_for(self, lattice: Lattice | None) -> VirtualMaps:
         """The maps on a grid over which the lattice repeats, or else on one that the fused FFT can take."""
-        encoding = self.calibration.encoding
-        n_z, n_y, _ = encoding.matrix
-        sizes = lattice.padded(n_z, n_y) if lattice else (fft.next_fast_len(n, real=True) for n in (n_z, n_y))
-        grid = Grid.of(encoding, self.compression.cycles, *sizes)
+        n_z, n_y, _ = self._matrix
+        if lattice is None:
+            n_z, n_y = fft.next_fast_len(n_z, real=True), fft.next_fast_len(n_y, real=True)
+        else:
+            n_z, n_y = lattice.padded(n_z, n_y)
+        grid = Grid.of(self.calibration.encoding, self.compression.cycles, n_z, n_y)
         if self._maps is None or self._maps.grid != grid:
             self._maps = VirtualMaps(self.calibration, self.compression, grid)
             self._maps.keep()
         return self._maps
 
-    def _noise_ratio(self, lattice: Lattice) -> float:
-        if lattice not in self._noise_ratios:
+    def _foreseen_noise(self, lattice: Lattice) -> tuple[float, float]:
+        """The mean g-factor on this lattice without compression, and how many times compression raises it."""
+        if lattice not in self._noise:
             probe = Probe(self.calibration, self.compression.cycles, lattice)
-            self._noise_ratios[lattice] = self.compression.noise_ratio(probe)
-        return self._noise_ratios[lattice]
+            self._noise[lattice] = probe.gfactor, self.compression.noise_ratio(probe)
+        return self._noise[lattice]
 
 
 def estimate_memory(
@@ -221,11 +213,12 @@ def estimate_memory(
 ) -> int:
     """The bytes that reconstructing one image may need at its peak."""
     n_z, n_y, n_x = encoding.matrix
-    length = encoding.oversampling if period is None else period
     cycles = Cycles.of(encoding, period)
     n_maps = n_coils * cycles.n_phases
     if method != "none":
-        n_maps = min(n_maps, math.ceil(n_coils * length / (factor or (10 if method == "joint" else 1))))
+        n_maps = min(
+            n_maps, math.ceil(n_coils * cycles.period / (factor or (10 if method == "joint" else 1)))
+        )
     n_voxels = n_z * n_y * n_x
     model = 0.7 * n_voxels * 4 * n_maps
     data = 3 * 8 * n_maps * cycles.n_cycles * n_z * n_y / 4
@@ -241,13 +234,3 @@ def _check_lines(k: Integers, matrix: tuple[int, int, int]) -> None:
         raise GpjcError(f"line (kz, ky) = {tuple(k[outside][0].tolist())} is outside the matrix {matrix}")
     if len(np.unique(k, axis=0)) < len(k):
         raise GpjcError("an imaging line occurs twice; average its copies first")
-
-
-def _line_areas(k: Integers, matrix: tuple[int, int, int]) -> Real:
-    """How much of k-space each ``(line, 2)`` stands for, in lines, from the density around it."""
-    from scipy.ndimage import gaussian_filter
-
-    taken = np.zeros(matrix[:2])
-    where = tuple((k + np.array(matrix[:2]) // 2).T)
-    taken[where] = 1
-    return np.asarray(1 / gaussian_filter(taken, 3.0, mode="reflect")[where])

@@ -12,7 +12,7 @@ from gpjc_stream._maths.encoding import Integers, Mask
 
 @dataclass(frozen=True)
 class Lattice:
-    """The lines ``ky = origin_y + a step_y`` and ``kz = origin_z + a shift + b step_z``, for whole a and b."""
+    """The lines ``ky = origin_y + a step_y``, ``kz = origin_z + a shift + b step_z``, for whole a and b."""
 
     step_z: int
     step_y: int
@@ -51,6 +51,14 @@ def foresee_lattice(first_k: Integers, matrix: tuple[int, int, int]) -> Lattice 
     if lattice is None or lattice.acceleration == 1:
         lattice = _generated_by(first_k)
     return lattice if 1 < lattice.acceleration <= 64 else None
+
+
+def typical_lattice(matrix: tuple[int, int, int]) -> Lattice:
+    """A demanding lattice that stands in for a mask which is irregular or not yet known."""
+    n_z, n_y, _ = matrix
+    if n_z == 1 or n_y == 1:
+        return Lattice(min(n_z, 4), min(n_y, 4))
+    return Lattice(3, 3, 1)
 
 
 def find_lattice(k: Integers, matrix: tuple[int, int, int]) -> Lattice | None:

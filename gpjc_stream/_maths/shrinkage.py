@@ -76,7 +76,7 @@ def _gather_excess(
 ) -> None:
     """Sum what shrinking takes from each voxel of the blocks whose first corners are ``runs``.
 
-    What is taken from a block's far side along x goes to ``far`` one voxel early, as overlapping writes stall.
+    A block's far side along x goes to ``far``, one voxel early, because overlapping writes stall.
     """
     for first in runs:
         at_y, at_z, at_zy = first + stride_y, first + stride_z, first + stride_z + stride_y
