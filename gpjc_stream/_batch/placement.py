@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+HEADROOM = 1.25
+"""An estimate grows a little as lines arrive, so a scan is given this much more where there is room."""
+
 
 @dataclass(frozen=True)
 class Worker:
@@ -31,5 +34,5 @@ def place(
             room = min(worker.own_bytes, worker.host_bytes - sum(given.get(each, 0) for each in neighbours))
             share = min(worker.own_bytes, worker.host_bytes // len(neighbours))
             if room >= (needed_bytes or share):
-                return address, max(needed_bytes, min(share, room))
+                return address, min(room, max(share, int(HEADROOM * needed_bytes)))
     return None

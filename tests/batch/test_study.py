@@ -93,7 +93,8 @@ def test_scans_on_a_host_never_get_more_than_it_has():
     assert place(0, workers, {}) == ("a", 5)
     assert place(0, workers, {"a": 5}) == ("b", 5)
     assert place(8, workers, {"a": 5}) is None
-    assert place(8, workers, {}) == ("a", 8)
+    assert place(7, workers, {}) == ("a", 8)
+    assert place(9, workers, {}) == ("a", 10)
     assert place(0, workers, {"a": 8}) is None
     assert place(2, workers, {"a": 8}) == ("b", 2)
     assert place(8, {"c": Worker("two", 4, 99), "d": Worker("two", 9, 99)}, {}) == ("d", 9)

@@ -1,3 +1,4 @@
+from gpjc_stream._batch.placement import HEADROOM
 from gpjc_stream._batch.task import Task, reconstruct
 from gpjc_stream._chain.config import load_chain
 from gpjc_stream._mrd.files import read_images, write_scan
@@ -12,7 +13,7 @@ def test_a_scan_runs_only_with_the_memory_that_its_chain_estimates(tmp_path):
     assert 10**8 < needed_bytes < 2 * 10**9
     assert not task.output.exists()
 
-    outcome = reconstruct(task, needed_bytes)
+    outcome = reconstruct(task, int(HEADROOM * needed_bytes))
     assert (outcome.failure, outcome.needed_bytes) == (None, None)
     (image,) = read_images(task.output)
     assert scan.error(image.data[0]) < 0.05
