@@ -187,15 +187,17 @@ def interpolation(solved: Solved) -> Figure:
             panel.set(title=f"{label}, {title}", xlabel=name, ylabel="ky")
             figure.colorbar(shown, ax=panel)
             if name == "kx":
-                profile.plot(ky, values.mean(axis=1), label=title)
+                profile.plot(ky, values.mean(axis=1))
             else:
-                profile.plot(kz, values[len(ky) // 2], label="along kz")
+                profile.plot(kz, values[len(ky) // 2])
             profile.set(title=f"{label}, profile", xlabel="ky or kz" if is_volume else "ky")
     cardinals = [places[3].images[0], places[4].images[0]]
     highest = max(each.get_clim()[1] for each in cardinals)
     for each in cardinals:
         each.set_clim(0, highest)
-    places[2].legend(["along ky", "along kz"] if is_volume else [view[0] for view in views], fontsize=9)
+    places[2].legend(
+        ["ky, mean over kx", "kz, at ky = kx = 0"] if is_volume else [view[0] for view in views], fontsize=9
+    )
     return figure
 
 

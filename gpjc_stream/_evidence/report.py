@@ -105,7 +105,9 @@ def _grounds(recording: Recording, noises: Sequence[Noise]) -> list[str]:
     """What was checked, each at its worst over the images."""
     grounds = []
     if residuals := [fit.residual for fit in recording.fits.values() if fit.field is not None]:
-        grounds.append(f"The field fits the modulated ACS with a residual of {max(residuals):.1%}.")
+        grounds.append(
+            f"Beyond the noise, the field leaves {max(residuals):.1%} of the modulated ACS unexplained."
+        )
     elif all(each.calibration.field is None for each in recording.solved):
         grounds.append("The scan has no modulation.")
     factor = max(each.compression.factor for each in recording.solved)
@@ -172,7 +174,8 @@ def _show_calibration(page: Page, recording: Recording, solved: Solved) -> None:
         return
     fit = recording.fits.get(solved.calibration_id)
     residual = (
-        f"The fit's residual is {fit.residual:.1%} of the modulated ACS."
+        f"The fit's residual is {fit.residual_over_noise:.2f} times the noise; beyond that, "
+        f"{fit.residual:.1%} of the signal."
         if fit
         else "It was not fitted in this run, so it has no residual."
     )
@@ -181,7 +184,7 @@ def _show_calibration(page: Page, recording: Recording, solved: Solved) -> None:
     page.section(
         "The field in k-space, and its residual",
         "The median shift over the object through one period, with a band that holds 90% of it; a linear "
-        "field has no band. The residual should be low at every time.",
+        "field has no band. The residual beyond the noise should be low at every time.",
         figures.field_swing(solved, field, fit),
     )
 

@@ -56,8 +56,6 @@ def export_images(
                 write_png(draft, group)
             else:
                 write_nifti(draft, group[0])
-        if target != path:
-            log.info("wrote further %s images to %s", group[0].series.label, target)
     return paths
 
 

@@ -53,7 +53,7 @@ def _rescaling(label: str, frames: Sequence[NDArray[Any]]) -> tuple[str, str]:
     """The slope and intercept, as they are written."""
     low = min(float(np.min(frame, initial=0, where=np.isfinite(frame))) for frame in frames)
     high = max(float(np.max(frame, initial=0, where=np.isfinite(frame))) for frame in frames)
-    if frames[0].dtype.kind in "iu" and high - low <= _LARGEST:
+    if all(frame.dtype.kind in "iu" for frame in frames) and high - low <= _LARGEST:
         return "1", decimal(low)
     if label == "phase":
         low, high = min(low, -np.pi), max(high, np.pi)

@@ -60,6 +60,7 @@ class StudyHeader:
         dataset.SpecificCharacterSet, dataset.Modality = "ISO_IR 192", "MR"
         dataset.ScanningSequence, dataset.SequenceVariant = "RM", "NONE"
         dataset.ScanOptions = dataset.EchoTrainLength = dataset.PositionReferenceIndicator = None
+        dataset.Laterality = None
         for keyword, at in (_REQUIRED | _OPTIONAL).items():
             if (value := self._value(keyword, at)) or keyword in _REQUIRED:
                 setattr(dataset, keyword, value)

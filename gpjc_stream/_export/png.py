@@ -38,7 +38,8 @@ def write_png(path: Path, stacks: Sequence[Stack]) -> None:
                 planes += central_planes(values, spacing)
             else:
                 planes += [(plane, spacing[1], spacing[0]) for plane in values]
-    per_row = 3 if stacks[0].is_volume else len(stacks[0].frames[0]) if len(stacks[0].frames) > 1 else 1
+    n_slices = len(stacks[0].frames[0])
+    per_row = 3 if stacks[0].is_volume else n_slices if n_slices <= 12 and len(stacks[0].frames) > 1 else 1
     n_columns = min(len(planes), per_row * math.ceil(math.sqrt(len(planes)) / per_row))
     n_rows = math.ceil(len(planes) / n_columns)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
 
@@ -62,7 +62,7 @@ def make_stacks(images: Sequence[Image]) -> list[Stack]:
         log.warning("the scan gives no valid orientation, so the files take it as axial")
     by_series: dict[tuple[int, str], list[Image]] = defaultdict(list)
     for image in images:
-        by_series[image.head.image_series_index, _label(image)].append(image)
+        by_series[image.head.image_series_index, _label(image)].append(_rescaled(image))
     return [
         stack
         for key in sorted(by_series, key=lambda key: key[0])
@@ -146,6 +146,19 @@ def _directions(image: Image) -> Real | None:
         return None
     left, _, right = np.linalg.svd(columns)
     return np.asarray(left @ right)
+
+
+def _rescaled(image: Image) -> Image:
+    """With the slope and intercept of its meta attributes applied, so that a series has one scale."""
+    try:
+        slope = float(image.meta.get("RescaleSlope", ["1"])[0])
+        intercept = float(image.meta.get("RescaleIntercept", ["0"])[0])
+    except ValueError:
+        log.warning("an image's RescaleSlope or RescaleIntercept is not a number, and is ignored")
+        return image
+    if (slope, intercept) == (1, 0):
+        return image
+    return replace(image, data=image.data.astype(np.result_type(image.data, np.float32)) * slope + intercept)
 
 
 def _label(image: Image) -> str:

@@ -103,6 +103,13 @@ def test_dicom_slices_and_echoes_share_a_series_and_a_scale(tmp_path):
     assert found == pytest.approx([50, 55, 60, 150, 155, 160], abs=0.01)
 
 
+@pytest.mark.parametrize("name", ["a.nii", "a"])
+def test_a_rescale_slope_is_applied(tmp_path, name):
+    divided = make_image(flat(4000, "u2"), meta={"RescaleSlope": ["20"]}, repetition=1)
+    export_images(tmp_path / name, [make_image(flat(3000, "u2")), divided], HEADER)
+    assert np.unique(READERS[name](tmp_path / name)[1]) == pytest.approx([3000, 80000], rel=1e-3)
+
+
 def every_series():
     gfactor = {"GADGETRON_DataRole": ["Gfactor"]}
     return [

@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_overwrite(parser)
     options.add_chain(parser)
     parser.add_argument(
-        "--slice", metavar="N", type=int, help="the slice to show in detail (default: the middle one)"
+        "--slice", metavar="N", type=int, help="the slice to show in detail (default: the brightest)"
     )
     parser.add_argument("--realtime", action="store_true", help="pace the readouts by their time stamps")
 
@@ -46,7 +46,8 @@ def run(args: argparse.Namespace) -> None:
     slices = sorted(by_slice)
     if args.slice not in (None, *slices) and recording.refusal is None:
         raise GpjcError(f"the scan has no slice {args.slice}; it has {', '.join(map(str, slices))}")
-    shown = by_slice.get(args.slice, by_slice[slices[len(slices) // 2]]) if slices else None
+    brightest = max(by_slice.values(), key=lambda each: abs(each.solution.image).sum(), default=None)
+    shown = by_slice.get(args.slice, brightest)
 
     html, headline, doubts = write_report(args.scan.name, recording, shown)
     with atomic_output(args.output, args.overwrite) as draft:
