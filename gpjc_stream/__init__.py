@@ -1,1 +1,44 @@
-"""Streaming reconstruction of field-modulated MRI by group-patch joint compression."""
+"""Streaming reconstruction of field-modulated MRI by group-patch joint compression.
+
+The names below are the whole public interface. Each is imported on first use, so that commands start quickly.
+"""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from gpjc_stream._api import Calibration as Calibration
+    from gpjc_stream._api import Reconstruction as Reconstruction
+    from gpjc_stream._api import calibrate as calibrate
+    from gpjc_stream._api import reconstruct as reconstruct
+    from gpjc_stream._chain.context import Context as Context
+    from gpjc_stream._chain.gadget import Gadget as Gadget
+    from gpjc_stream._chain.gadget import Kind as Kind
+    from gpjc_stream._chain.gadget import Property as Property
+    from gpjc_stream._errors import GpjcError as GpjcError
+    from gpjc_stream._maths.encoding import Encoding as Encoding
+    from gpjc_stream._maths.encoding import Lines as Lines
+    from gpjc_stream._mrd.messages import Image as Image
+    from gpjc_stream._mrd.messages import Readout as Readout
+    from gpjc_stream._mrd.messages import Waveform as Waveform
+else:
+    _HOMES = {
+        "_api": ("Calibration", "Reconstruction", "calibrate", "reconstruct"),
+        "_chain.context": ("Context",),
+        "_chain.gadget": ("Gadget", "Kind", "Property"),
+        "_errors": ("GpjcError",),
+        "_maths.encoding": ("Encoding", "Lines"),
+        "_mrd.messages": ("Image", "Readout", "Waveform"),
+    }
+    __all__ = [name for names in _HOMES.values() for name in names]
+
+    def __getattr__(name: str) -> object:
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(f"{__name__}.{home}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted(__all__)

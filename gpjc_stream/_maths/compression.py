@@ -55,7 +55,7 @@ class Compression:
     @property
     def factor(self) -> float:
         """Samples of all coils in one cycle, over the values kept of them."""
-        return self.whitener.shape[1] * self.cycles.period / self.n_maps
+        return float(self.whitener.shape[1] * self.cycles.period / self.n_maps)
 
     def apply(self, data: Complex) -> Complex:
         """Whiten and compress raw ``(..., coil, sample)`` readouts to ``(..., map, cycle)``."""
@@ -89,7 +89,7 @@ def design_compression(
     if factor is not None and not factor >= 1:
         raise GpjcError(f"compression_factor must be at least 1, not {factor}")
     field, matrix = calibration.field, calibration.encoding.matrix
-    cycles = Cycles.of(calibration.encoding, field and field.period)
+    cycles = Cycles.of(calibration.encoding, None if field is None else field.period)
     with single_threaded_blas():
         probe = Probe(calibration, cycles, foresee_lattice(first_k, matrix) or typical_lattice(matrix))
         energies, coil_basis = _principal(probe.coils)

@@ -79,7 +79,7 @@ def _resample(data: Complex, step: float) -> Complex:
 
     # Bluestein's convolution evaluates the series at any spacing; SciPy's own works in double precision.
     def chirp(index: Real) -> Complex:
-        return np.exp(1j * np.pi * step / n_in * index**2).astype(np.complex64)
+        return np.asarray(np.exp(1j * np.pi * step / n_in * index**2), np.complex64)
 
     size = fft.next_fast_len(n_band + n_out - 1)
     lags = np.arange(-frequency[-1], n_out - frequency[0], dtype=float)

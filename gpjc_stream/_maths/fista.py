@@ -1,6 +1,6 @@
 """Iterative solvers for any mask: FISTA with wavelet and total-variation terms, and plain least squares.
 
-Both return the ``(z, y, x)`` image, and the squared residual of the data at each iteration.
+Both return the ``(z, y, x)`` image, and the squared residual of the data after each iteration.
 """
 
 from __future__ import annotations
@@ -43,14 +43,15 @@ def fista(
         return _extrapolate(moved[part], canvas.support[part], image[part], ahead[part], momentum)
 
     residuals, t, total = [], 1.0, iterations or _MOST_ITERATIONS
+    model_op.gradient(ahead, moved)
     for done in range(total):
-        residuals.append(model_op.gradient(ahead, moved))
         parallel_map(descend, canvas.parts)
         boost = _FIRST_BOOST * _BOOST_DECAY**done
         shrinkage.apply(moved, step * (1 + boost) * wavelet_weight, step * (1 + boost) * tv_weight)
         t, before = (1 + math.sqrt(1 + 4 * t * t)) / 2, t
         momentum = np.float32((before - 1) / t)
         change, size = np.sum(parallel_map(extrapolate, canvas.parts), axis=0)
+        residuals.append(model_op.gradient(ahead, moved))
         if iterations is None and boost < 0.1 and change <= _SETTLED**2 * size:
             break
         progress(done + 1, total)

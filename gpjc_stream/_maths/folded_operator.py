@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from gpjc_stream._maths.canvas import Canvas
 from gpjc_stream._maths.encoding import Complex, Integers, Real
 from gpjc_stream._maths.jit import kernel
-from gpjc_stream._maths.lane_fft import Plan, plan, transform
+from gpjc_stream._maths.lane_fft import BACKWARD, FORWARD, Plan, plan, transform
 from gpjc_stream._maths.lanes import Buffer, aligned_buffer, inner, load, load_packed, store, zero
 from gpjc_stream._maths.threads import n_threads, parallel_map
 from gpjc_stream._maths.virtual_maps import N_LANES, UNIT, VirtualMaps
@@ -147,7 +147,7 @@ def _gradient_of_block(
             at = row + voxel_y[voxel]
             store(scratch, at, load(scratch, at) + load_packed(maps, voxel) * values[voxel])
         if row_starts[z] < row_starts[z + 1]:
-            transform(scratch, row, plan_y, np.bool_(False))
+            transform(scratch, row, plan_y, FORWARD)
 
     residual = 0.0
     for y in range(n_y):
@@ -156,19 +156,19 @@ def _gradient_of_block(
             store(scratch, column + z, load(scratch, z * pitch + y))
             store(scratch, sampled + z, zero())
         if taken:
-            transform(scratch, column, plan_z, np.bool_(False))
+            transform(scratch, column, plan_z, FORWARD)
             for line in range(column_starts[y], column_starts[y + 1]):
                 error = load(scratch, column + line_rows[line]) * scale - load(data, line) * data_weight
                 residual += inner(error, error).real
                 store(scratch, sampled + line_rows[line], error * (scale * weights[line]))
-            transform(scratch, sampled, plan_z, np.bool_(True))
+            transform(scratch, sampled, plan_z, BACKWARD)
         for z in range(n_z):
             store(scratch, z * pitch + y, load(scratch, sampled + z))
 
     for z in range(n_z):
         row = z * pitch
         if row_starts[z] < row_starts[z + 1]:
-            transform(scratch, row, plan_y, np.bool_(True))
+            transform(scratch, row, plan_y, BACKWARD)
         for voxel in range(row_starts[z], row_starts[z + 1]):
             sums[voxel] += inner(load_packed(maps, voxel), load(scratch, row + voxel_y[voxel]))
     return residual

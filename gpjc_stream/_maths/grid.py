@@ -66,5 +66,5 @@ def fold_data(compressed: Complex, cycles: Cycles) -> Complex:
     """``(line, map, cycle)`` to ``(fold, line, map)``, by a unitary DFT."""
     n = cycles.n_cycles
     dft = np.exp(2j * np.pi / n * np.outer(np.arange(n), np.arange(n) - cycles.centre)) / math.sqrt(n)
-    folded = dft.astype(np.complex64) @ compressed.reshape(-1, n).T
+    folded: Complex = dft.astype(np.complex64) @ compressed.reshape(-1, n).T
     return folded.reshape(n, *compressed.shape[:2])

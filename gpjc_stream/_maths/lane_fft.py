@@ -19,6 +19,9 @@ from gpjc_stream._maths.lanes import Buffer, load, store, times_i
 Plan: TypeAlias = tuple[Integers, Complex]
 """The radices and the twiddle factors of one length."""
 
+FORWARD, BACKWARD = np.False_, np.True_
+"""Not Python's own booleans, for each of which Numba would compile the transform anew."""
+
 _HALF, _SIN_60 = np.float32(0.5), np.float32(math.sin(math.pi / 3))
 _COS_72, _SIN_72 = np.float32(math.cos(0.4 * math.pi)), np.float32(math.sin(0.4 * math.pi))
 _COS_144, _SIN_144 = np.float32(math.cos(0.8 * math.pi)), np.float32(math.sin(0.8 * math.pi))
@@ -43,7 +46,7 @@ def plan(n: int) -> tuple[Plan, Integers]:
 
 
 @part
-def transform(buffer: Buffer, first: int, its_plan: Plan, backward: bool) -> None:
+def transform(buffer: Buffer, first: int, its_plan: Plan, backward: np.bool_) -> None:
     """Transform the values of ``buffer`` from ``first`` on."""
     radices, twiddles = its_plan
     n = len(twiddles)
@@ -69,7 +72,7 @@ def transform(buffer: Buffer, first: int, its_plan: Plan, backward: bool) -> Non
 
 
 @part
-def _radix_2(buffer: Buffer, first: int, span: int, twiddles: Complex, backward: bool) -> None:
+def _radix_2(buffer: Buffer, first: int, span: int, twiddles: Complex, backward: np.bool_) -> None:
     n_groups = len(twiddles) // (2 * span)
     for k in range(span):
         w = twiddles[k * n_groups]
@@ -86,7 +89,7 @@ def _radix_2(buffer: Buffer, first: int, span: int, twiddles: Complex, backward:
 
 
 @part
-def _radix_3(buffer: Buffer, first: int, span: int, twiddles: Complex, backward: bool) -> None:
+def _radix_3(buffer: Buffer, first: int, span: int, twiddles: Complex, backward: np.bool_) -> None:
     n_groups = len(twiddles) // (3 * span)
     sine = _SIN_60 if backward else -_SIN_60
     for k in range(span):
@@ -106,7 +109,7 @@ def _radix_3(buffer: Buffer, first: int, span: int, twiddles: Complex, backward:
 
 
 @part
-def _radix_4(buffer: Buffer, first: int, span: int, twiddles: Complex, backward: bool) -> None:
+def _radix_4(buffer: Buffer, first: int, span: int, twiddles: Complex, backward: np.bool_) -> None:
     n_groups = len(twiddles) // (4 * span)
     sine = np.float32(1 if backward else -1)
     for k in range(span):
@@ -128,7 +131,7 @@ def _radix_4(buffer: Buffer, first: int, span: int, twiddles: Complex, backward:
 
 
 @part
-def _radix_5(buffer: Buffer, first: int, span: int, twiddles: Complex, backward: bool) -> None:
+def _radix_5(buffer: Buffer, first: int, span: int, twiddles: Complex, backward: np.bool_) -> None:
     n_groups = len(twiddles) // (5 * span)
     sine_1, sine_2 = (_SIN_72, _SIN_144) if backward else (-_SIN_72, -_SIN_144)
     for k in range(span):

@@ -25,7 +25,7 @@ class Shrinkage:
 
     def __init__(self, canvas: Canvas) -> None:
         self._canvas = canvas
-        self._n_axes = max(1, np.count_nonzero(canvas.strides))
+        self._n_axes = max(1, 3 - canvas.strides.count(0))
         self._near, self._far = canvas.blank(), canvas.blank()
 
         # Only runs of blocks that touch the object are visited.
