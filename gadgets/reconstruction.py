@@ -9,6 +9,7 @@ from functools import partial
 from gpjc_stream._chain.context import Context
 from gpjc_stream._chain.gadget import Gadget, Property
 from gpjc_stream._chain.kinds import BOOLEAN, auto_or, choice, integer, number
+from gpjc_stream._errors import GpjcError
 from gpjc_stream._maths.reconstruction import SOLVERS, Reconstructor, SolverSettings
 from gpjc_stream._mrd.messages import Image
 from gpjc_stream._scan.averages import AveragedLines
@@ -19,6 +20,7 @@ from gpjc_stream._scan.partial_fourier import complete_kspace
 from gpjc_stream._scan.shaping import map_to_frame, to_frame
 
 _WEIGHT = auto_or(number(0))
+_NOT_PLAIN_MISFIT = 0.3
 
 
 class ReconstructionGadget(Gadget):
@@ -70,9 +72,7 @@ class ReconstructionGadget(Gadget):
                 yield item
 
     def _reconstructor(self, compressor: Compressor) -> Reconstructor:
-        """The calibration's solver. When there is no room for another, the one used last goes:
-
-        slices come round in turn, so that is the one needed latest."""
+        """The calibration's solver. To make room the one used last goes, for slices come round in turn."""
         found = self._kept.pop(compressor.calibration_id, None)
         while len(self._kept) >= compressor.n_kept:
             self._kept.popitem()
@@ -87,6 +87,12 @@ class ReconstructionGadget(Gadget):
             progress = partial(self.context.progress, "solve")
             solution = self._reconstructor(compressor).solve(k, compressed, n_averages, progress)
             image = to_frame(complete_kspace(solution.image, k, calibration.encoding), end.frame)
+        untuned = self._settings == SolverSettings(self.solver, gfactor=self.gfactor)
+        if end.presumed_plain and untuned and solution.misfit > _NOT_PLAIN_MISFIT:
+            raise GpjcError(
+                f"the scan has no modulated ACS, yet plain SENSE leaves {solution.misfit:.0%} of {end.key} "
+                "unexplained (if it is not modulated, set modulation=off)"
+            )
         doubts = list(dict.fromkeys((*end.doubts, *solution.warnings)))
         for doubt in doubts:
             if doubt not in self._warned:

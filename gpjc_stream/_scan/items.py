@@ -121,6 +121,7 @@ class ImageComplete:
 
     doubts: warnings that the image should carry.
     number: its place among the scan's images, from 1.
+    presumed_plain: whether the scan is taken to be unmodulated only because it has no modulated ACS.
     """
 
     key: ImageKey
@@ -129,6 +130,7 @@ class ImageComplete:
     placement: Placement
     doubts: tuple[str, ...] = ()
     number: int = 1
+    presumed_plain: bool = False
 
 
 @dataclass(frozen=True)

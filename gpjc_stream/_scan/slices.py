@@ -108,6 +108,7 @@ class SliceRun:
                     image.placement,
                     (*outcome.doubts, *doubts),
                     image.number,
+                    outcome.presumed_plain,
                 )
             )
         self.n_open -= len(items)

@@ -203,6 +203,15 @@ def test_a_fully_sampled_modulated_scan_needs_its_standard_acs():
         run(without(scan.header_xml(), "userParameters"), acquire(scan, range(-24, 24)))
 
 
+def test_lines_presumed_plain_must_fit_plain_sense():
+    scan = scan_of(field="none")
+    parts = parts_of(scan)
+    readouts = parts.calibration + edit(parts.imaging, data=lambda samples: samples[::-1])
+    with pytest.raises(GpjcError, match=r"plain SENSE leaves.*modulation=off"):
+        run(scan.header_xml(), readouts, compression="none")
+    assert "unexplained" in run(scan.header_xml(), readouts, compression="none", modulation="off").warnings[0]
+
+
 @cache
 def pulseq_scan(matrix):
     """The imaging lines, and then sets 0 to 4 with counters of their own."""
