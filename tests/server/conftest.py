@@ -1,3 +1,6 @@
+import resource
+
+import psutil
 import pytest
 
 from tests.server.probe import probe_server
@@ -7,6 +10,12 @@ from tests.server.probe import probe_server
 def common_server(tmp_path_factory):
     folder = tmp_path_factory.mktemp("server")
     with probe_server(folder, "--spool", folder / "spool", "--worker-port", 0, "--memory-gb", 4) as server:
+        if hasattr(psutil.Process, "rlimit"):  # so that no bad input passes by allocating what it announces
+            for process in (
+                psutil.Process(server.process.pid),
+                *psutil.Process(server.process.pid).children(),
+            ):
+                process.rlimit(resource.RLIMIT_AS, (4 << 30, 4 << 30))
         yield server
 
 

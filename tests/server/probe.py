@@ -108,6 +108,7 @@ def probe_server(folder, *flags, **options):
     (package.parent / "probe.xml").write_text(CHAIN)
     paths = [package.parent, ROOT, *filter(None, [os.environ.get("PYTHONPATH")])]
     environment = {"PYTHONPATH": os.pathsep.join(map(str, paths))}
+    environment |= {"GPJC_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"}  # the same footprint on any machine
     flags = ("--config-folder", package.parent, *flags)
     with running_server(folder, *flags, environment=environment, **options) as server:
         server.spool = folder / "spool"

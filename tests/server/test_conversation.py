@@ -101,6 +101,11 @@ BAD_INPUT = {
     "DOCTYPE": scan(SENT, header=BOMB),
     "announces 4294967295 bytes": [OPENING[0], struct.pack("<HI", 3, 2**32 - 1)],
     "65535 channels": [*OPENING, _announcing(active_channels=65535, number_of_samples=65535)],
+    "a readout announces 536862720 bytes": [
+        *OPENING,
+        _announcing(active_channels=1024, number_of_samples=65535),
+    ],
+    "200000 XML tags": scan(SENT, header="<a>" + "<b/>" * 200_000 + "</a>"),
     "no readouts": scan([]),
     "made no image": scan(SENT, copies=0),
     "unknown chain 'nothing'": scan(SENT, "nothing"),
