@@ -30,7 +30,6 @@ RUN python -c "from gpjc_stream._maths.warm import warm_kernels; warm_kernels()"
     && install -d -m 700 -o 10001 -g 10001 /data
 
 USER 10001:10001
-WORKDIR /data
 VOLUME /data
 EXPOSE 9002
 HEALTHCHECK --interval=30s --timeout=10s --start-period=180s \

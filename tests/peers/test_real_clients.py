@@ -1,6 +1,7 @@
 """Gadgetron's C++ client and python-ismrmrd-server's client, against ``gpjc serve``."""
 
 import json
+import os
 
 import numpy as np
 import pytest
@@ -11,6 +12,10 @@ from tests.peers.real import cpp_client, cpp_scan, python_scan
 from tests.peers.scans import assert_same_images, one_slice, three_slices, with_noise_dependency
 from tests.peers.wire_bytes import LEGACY_CHAIN, STOCK_NOISE_CHAIN
 
+pytestmark = pytest.mark.skipif(
+    not {"GPJC_GADGETRON_CLIENT", "GPJC_PYTHON_CLIENT"} & os.environ.keys(),
+    reason="needs a real client: set GPJC_GADGETRON_CLIENT or GPJC_PYTHON_CLIENT to its program",
+)
 both_clients = pytest.mark.parametrize("client", [cpp_scan, python_scan])
 
 

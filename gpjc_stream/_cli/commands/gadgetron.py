@@ -6,6 +6,8 @@ Writes four configs, which Gadgetron's clients then ask for by name:
   gpjc_connect.xml        Gadgetron hands the scan to `gpjc serve`
   gpjc_distributed.xml    Gadgetron shares the slices among several `gpjc serve`
 
+The configs name the chain, so -c takes the name of one that ships with gpjc, and no file.
+
 examples:
   gpjc gadgetron $CONDA_PREFIX/share/gadgetron/config
   gpjc gadgetron configs --server recon-host:9020 -c gpjc_scanner --prefix inline
