@@ -21,21 +21,23 @@ from gpjc_stream._maths.encoding import Complex, Integers, Mask, Real
 from gpjc_stream._maths.reconstruction import Reconstructor, SolverSettings
 from gpjc_stream._maths.sampling import find_lattice
 from gpjc_stream._maths.threads import parallel_map
-from gpjc_stream._scan.items import Calibrated, Frame, ImageComplete, ImageKey, Line
+from gpjc_stream._scan.averages import AveragedLines
+from gpjc_stream._scan.items import Calibrated, CompressedLine, Frame, ImageComplete, ImageKey, Line
 
 _LINES_AT_ONCE = 16
 
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """An image's calibration and its distinct lines. data: a ``(coil, sample)`` mean for each of ``k``."""
+    """An image's calibration and its distinct lines. data: raw ``(line, coil, sample)`` means."""
 
     key: ImageKey
     calibration: Calibration
     frame: Frame
     k: Integers
-    data: list[Complex]
+    data: Complex
     n_averages: float
+    doubts: tuple[str, ...]
 
     def undersampled(self, mask: Mask) -> Measurement:
         """Only the lines within a ``(kz, ky)`` mask."""
@@ -47,7 +49,7 @@ class Measurement:
         kept = np.flatnonzero(mask[tuple((self.k + np.array(mask.shape) // 2).T)])
         if len(kept) < 2:
             raise GpjcError("the undersampling leaves fewer than two lines")
-        return replace(self, k=self.k[kept], data=[self.data[index] for index in kept])
+        return replace(self, k=self.k[kept], data=self.data[kept])
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +69,7 @@ class Trial:
     image: Real
     gfactor: Real | None
     solver: str
+    warnings: tuple[str, ...]
     compression_s: float
     reconstruction_s: float
     matrix_bytes: int
@@ -79,8 +82,7 @@ def measure(chain: Chain, context: Context, items: Iterable[object], slice_index
     if "CalibrationGadget" not in names:
         raise GpjcError("the chain has no CalibrationGadget, so there is nothing to compare")
     calibrations: dict[int, Calibration] = {}
-    lines: dict[tuple[int, int], list[Complex]] = {}
-    key = None
+    lines, key = AveragedLines(), None
     front = Chain(chain.steps[: names.index("CalibrationGadget") + 1])
     with closing(run_chain(front, context, items)) as results:
         for item in results:
@@ -88,14 +90,10 @@ def measure(chain: Chain, context: Context, items: Iterable[object], slice_index
                 calibrations[item.calibration_id] = item.calibration
             elif isinstance(item, Line) and slice_index in (None, item.key.slice):
                 if item.key == (key := key or item.key):
-                    lines.setdefault(item.k, []).append(item.data)
+                    lines.add(CompressedLine(item.key, item.k, item.data))
             elif isinstance(item, ImageComplete) and item.key == key:
-                data = [each[0] if len(each) == 1 else np.mean(each, axis=0) for each in lines.values()]
-                n_averages = sum(map(len, lines.values())) / len(lines)
-                k = np.array(list(lines))
-                return Measurement(
-                    item.key, calibrations[item.calibration_id], item.frame, k, data, n_averages
-                )
+                calibration = calibrations[item.calibration_id]
+                return Measurement(item.key, calibration, item.frame, *lines.take(), item.doubts)
     raise GpjcError(
         "the scan has no imaging lines" + ("" if slice_index is None else f" in slice {slice_index}")
     )
@@ -124,7 +122,7 @@ def run_trial(scan: Measurement, method: str, factor: float | None, settings: So
 
         def compress(first: int) -> None:
             some = slice(first, first + _LINES_AT_ONCE)
-            compressed[some] = compression.apply(np.stack(scan.data[some]))
+            compressed[some] = compression.apply(scan.data[some])
 
         parallel_map(compress, range(0, len(scan.k), _LINES_AT_ONCE))
         reconstructor = Reconstructor(calibration, compression, settings)
@@ -142,6 +140,7 @@ def run_trial(scan: Measurement, method: str, factor: float | None, settings: So
         np.abs(solution.image),
         gfactor_map(model, lattice) if lattice else None,
         solution.solver,
+        solution.warnings,
         middle - start,
         end - middle,
         compressed[0].nbytes * solution.image.size,

@@ -78,6 +78,7 @@ def run(args: argparse.Namespace) -> None:
     if {"compression", "compression_factor"} & {name.partition("@")[0] for name, _ in args.settings}:
         raise GpjcError("compare sets the compression itself; give the factors with --joint and --rf")
     chain = options.chain_from(args)
+    from gpjc_stream._cli.terminal import TerminalContext
     from gpjc_stream._evidence import comparison, sweep
     from gpjc_stream._evidence.recording import Recording
     from gpjc_stream._maths.reconstruction import SolverSettings, estimate_memory
@@ -86,13 +87,11 @@ def run(args: argparse.Namespace) -> None:
         context = Recording(file.header_xml)
         whole = sweep.measure(chain, context, file, args.slice)
     scan, settings, field = _undersampled(whole, args), sweep.solver_settings(chain), whole.calibration.field
-    context.reserve_memory(
+    TerminalContext(context.header_xml).reserve_memory(
         estimate_memory(
             whole.calibration.encoding, len(whole.data[0]), field.period if field else None, "none", None
         )
     )
-    for doubt in context.warnings:
-        log.warning("%s", doubt)
 
     about = f"The reference is the uncompressed image from all {len(whole.k)} lines of the scan."
     print(about, comparison.text_line(comparison.headings()), sep="\n", flush=True)
@@ -105,11 +104,14 @@ def run(args: argparse.Namespace) -> None:
             rows.append(comparison.Row.of(trial, reference))
             print(comparison.text_line(rows[-1].cells()), flush=True)
     assert reference is not None
+    doubts = list(dict.fromkeys([*context.warnings, *scan.doubts, *rows[0].trial.warnings]))
+    for doubt in doubts:
+        log.warning("%s", doubt)
     for path in dict.fromkeys(args.outputs):
         if path.suffix.lower() == ".csv":
             text = comparison.to_csv(rows)
         else:
-            text = comparison.to_html(args.scan.name, scan, reference, about, rows, context.warnings)
+            text = comparison.to_html(args.scan.name, scan, reference, about, rows, doubts)
         with atomic_output(path, args.overwrite) as draft:
             draft.write_text(text, "utf-8")
         log.info("wrote %s", path)

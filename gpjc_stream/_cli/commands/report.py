@@ -36,6 +36,8 @@ def run(args: argparse.Namespace) -> None:
         raise GpjcError(f"the report is a web page, so {args.output} must end in .html")
     check_output(args.output, args.overwrite)
     chain = options.chain_from(args)
+    if "output" in chain.values():
+        chain = chain.with_settings({"output": "magnitude"})
     from gpjc_stream._evidence.recording import Recording
     from gpjc_stream._evidence.report import write_report
 
