@@ -26,7 +26,6 @@ from gpjc_stream._maths.threads import single_threaded_blas
 _FEWEST_LINES = 4
 _DIM = 0.01  # of the bright parts of the blurred image: below it lies only the blur's tail
 _BRIGHT = 0.15  # above it there is signal, whatever the eigenvalue
-_EIGENVALUE = 0.95
 
 
 def standard_rectangle(standard: Lines, encoding: Encoding, limit: int) -> tuple[Integers, Integers]:
@@ -71,22 +70,29 @@ def _estimate(standard: Lines, whitener: Complex, encoding: Encoding) -> CoilMap
     noise = np.sqrt(len(mixtures))
     if brightness.max() < noise + 5:
         raise GpjcError("the standard ACS holds only noise: no object can be seen in it")
-    dim = max(np.hypot(_DIM * bright, noise + 1), 0)
-    candidates = _filled(brightness > dim)
-    wanted = ndimage.binary_dilation(candidates)
-    start = image / np.maximum(brightness, 1e-12)[..., None]
+    # Ghosts spread along the phase-encoding axes, and raise the background beside the object.
+    beside = brightness[..., brightness.max((0, 1)) > 0.5 * min(bright, brightness.max())]
+    background = min(1.7 * float(np.quantile(beside, 0.1)), 2.5 * _DIM * bright)
+    dim = max(float(np.hypot(_DIM * bright, noise + 1)), background)
+    wanted = ndimage.binary_dilation(_filled(brightness > dim))
+    # Where an object meets its own other side at the edge of the field of view, two sensitivities share
+    # the eigenvalue one. Starting from further inside picks the one that belongs there.
+    z, y = (
+        axis.clip(-edge, edge)
+        for axis, edge in zip(axes, np.maximum(0.5 - 1.3 / np.array([len(kz), len(ky)]), 0), strict=False)
+    )
+    start = _blurred_image(block, kx, (z, y, axes[2]))
+    start /= np.maximum(np.sqrt(power(start).sum(-1, keepdims=True)), 1e-12)
     if len(mixtures) > 1:
         vectors, values = leading_eigenvectors(_planes(block, kx, encoding), axes, start, wanted)
     else:
         vectors, values = start, np.ones_like(brightness)
 
-    sure = max(_BRIGHT * bright, noise + 4)
-    presence = np.minimum(
-        np.log((1.001 - _EIGENVALUE) / (1.001 - np.minimum(values, 1))), np.log(brightness / dim + 1e-3)
-    )
-    presence = np.maximum(presence, np.log(brightness / sure + 1e-3)).clip(-1, 1)
-    holes = _filled(presence > 0) & (presence <= 0)
-    presence[ndimage.binary_dilation(holes) & _filled(presence > 0)] = 1
+    # The dimmer a voxel, the nearer to one its eigenvalue must be.
+    threshold = np.maximum(dim, bright * (1 - values)).clip(max=max(_BRIGHT * bright, noise + 4))
+    presence = np.log(brightness / threshold + 1e-3).clip(-1, 1)
+    filled = _filled(presence > 0)
+    presence[ndimage.binary_dilation(filled & (presence <= 0)) & filled] = 1
     vectors = smooth_and_extend(vectors, wanted & ((values > 0.3) | (presence > 0)))
     # With the ACS image's mean phase at zero, the phase of one slice continues in the next.
     vectors *= np.exp(1j * np.angle(np.vdot(vectors, image)))

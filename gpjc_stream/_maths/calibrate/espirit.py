@@ -30,7 +30,7 @@ class Planes:
 
 def kernel_taps(n_z: int, n_y: int, n_coils: int) -> Integers:
     """``(tap, 3)`` offsets along z, y and x: an ellipsoid, wider when there are few coils."""
-    width = (5 if n_coils > 8 else 6) if min(n_z, n_y) > 1 else (6 if n_coils > 8 else 7)
+    width = (4 if n_coils > 12 else 5) if min(n_z, n_y) > 1 else (6 if n_coils > 8 else 7)
     shape = np.array([min(width, (n_z + 2) // 2), min(width, (n_y + 2) // 2), width])
     taps = np.argwhere(np.ones(shape, bool))
     return taps[(((2 * taps + 1 - shape) / shape) ** 2).sum(1) <= 0.9]
@@ -125,11 +125,11 @@ def leading_eigenvectors(planes: Planes, axes: Axes, start: Complex, wanted: Mas
 
 
 def _power_iteration(matrices: Complex, start: Complex) -> tuple[Complex, Real]:
-    """Each ``(coil, coil)`` matrix's leading eigenvector and eigenvalue, from its twentieth power."""
+    """Each ``(coil, coil)`` matrix's leading eigenvector and eigenvalue, from its sixteenth power."""
     fourth = matrices @ matrices
     fourth = fourth @ fourth
     vector = start[..., None]
-    for _ in range(5):
+    for _ in range(4):
         vector = fourth @ vector
         size = np.sqrt(power(vector).sum(1, keepdims=True))
         vector /= np.maximum(size, 1e-12)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,13 +13,8 @@ from gpjc_stream._maths.calibrate.blocks import check_lines, gather, power, prin
 from gpjc_stream._maths.calibrate.coils import standard_rectangle
 from gpjc_stream._maths.calibrate.noise import noise_variance
 from gpjc_stream._maths.calibrate.pair import Blocks, Source, make_source, spread_angles
-from gpjc_stream._maths.calibrate.periodicity import (
-    FEWEST_CYCLES,
-    SHORTEST_PERIOD,
-    bandwidth,
-    candidate_periods,
-    looks_modulated,
-)
+from gpjc_stream._maths.calibrate.periodicity import FEWEST_CYCLES, SHORTEST_PERIOD, candidate_periods
+from gpjc_stream._maths.calibrate.signs import ghosting, looks_modulated
 from gpjc_stream._maths.calibrate.refine import Model, fit_model, refine
 from gpjc_stream._maths.calibrate.verdict import Misfit, measure_misfit
 from gpjc_stream._maths.calibration import Field
@@ -31,6 +27,8 @@ _DOUBTFUL = 0.10
 _REFUSED = 0.30
 _HARMLESS_SLIP = 0.03  # radians that a wrong period puts on the ends of the readout
 _REFUSED_SLIP = 0.15
+_CLEAR_SIDE_BANDS = 0.1
+_GHOSTS = 0.02
 _MANY_PHASES = 47
 
 
@@ -91,9 +89,7 @@ def fit_field(
         plain = _without_modulation(blocks)
         if plain.misfit.of_signal < _CLEAN:
             return _no_field(plain, standard, modulated, whitener)
-        if bandwidth(blocks.standard.data, 1) > 1.05 * bandwidth(
-            blocks.modulated.data, blocks.modulated_noise
-        ) and looks_modulated(standard, whitener, encoding):
+        if looks_modulated(standard, whitener, encoding, modulated, _CLEAR_SIDE_BANDS):
             raise _swapped()
         best = None
         # Most scans fit at once. The slow search is for when they do not, and no other period does either.
@@ -105,6 +101,8 @@ def fit_field(
             if best is not None and best.misfit.of_signal < _SATISFYING:
                 break
         if best is not None:
+            if ghosting(blocks) < -_GHOSTS:
+                raise _swapped()
             return _result(best) if period is None else _checked(best, period)
         if plain.misfit.of_signal < _REFUSED:
             return _no_field(plain, standard, modulated, whitener)
@@ -220,6 +218,10 @@ def _estimate_period(blocks: Blocks, announced: float | None, thorough: bool) ->
             break
     if best is None:
         return None
+    # A multiple of the period fits as well, but with only every so many harmonics.
+    if (repeats := math.gcd(*((np.flatnonzero(best.model.harmonics.any(1)) + 1) // 2).tolist())) > 1:
+        shorter = _attempt(blocks, best.model.period / repeats, True, thorough)
+        best = _better(_better(None, shorter), best) or best
     found, n_samples = best.model.period, blocks.encoding.n_samples
     for simple in (round(found), n_samples / max(round(n_samples / found), FEWEST_CYCLES)):
         detuning = found / simple - 1
