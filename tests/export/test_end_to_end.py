@@ -30,9 +30,9 @@ def assert_mark_is_found(tmp_path, header_xml, readouts, mark_mm):
         assert weights @ positions / weights.sum() == pytest.approx(mark_mm, abs=1)  # a voxel is 5 mm or more
 
 
-@pytest.mark.parametrize("matrix", [(12, 24, 28), (13, 25, 27)])
-def test_the_marked_corner_of_an_oblique_volume_is_where_it_lay_in_the_patient(tmp_path, matrix):
-    protocol = Protocol(matrix=matrix, fov_mm=(72, 132, 140), strength=2, acs=(12, 18), snr=300)
+@pytest.mark.parametrize(("matrix", "field"), [((12, 24, 28), "none"), ((13, 25, 27), "wave")])
+def test_the_marked_corner_of_an_oblique_volume_is_where_it_lay_in_the_patient(tmp_path, matrix, field):
+    protocol = Protocol(matrix=matrix, fov_mm=(72, 132, 140), field=field, strength=2, acs=(12, 18), snr=50)
     mark_mm = CENTRE + np.array([37, -33, 16]) @ OBLIQUE
     scan = simulate(protocol, subject=marked_box(protocol.fov_mm, CENTRE, mark_mm))
     assert_mark_is_found(tmp_path, scan.header_xml(), scan.readouts(position=CENTRE, **ORIENTATION), mark_mm)

@@ -177,6 +177,12 @@ def test_png_montage_has_one_scale(tmp_path):
     assert read_png(tmp_path / "a.png")[::5, ::6].tolist() == [[51, 153], [255, 0]]
 
 
+def test_many_slices_make_a_square_montage(tmp_path):
+    images = [make_image(flat(1), CENTRE + n * OBLIQUE[2], voxel=(1, 1, 1)) for n in range(25)]
+    export_images(tmp_path / "a.png", images, HEADER)
+    assert read_png(tmp_path / "a.png").shape == (5 * 5, 5 * 6)
+
+
 @pytest.mark.parametrize("name", ["a.png", "a.nii", "a.dcm"])
 def test_files_are_replaced_only_when_asked(tmp_path, name):
     (tmp_path / name).write_text("precious")
