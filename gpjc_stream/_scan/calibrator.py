@@ -16,7 +16,7 @@ from gpjc_stream._scan.items import Frame, Placement
 from gpjc_stream._scan.layout import Layout
 from gpjc_stream._scan.noise import Whitening
 from gpjc_stream._scan.profiles import lines_agree, readout_extent, widen
-from gpjc_stream._scan.readouts import placement_of
+from gpjc_stream._scan.readouts import is_blank, placement_of
 from gpjc_stream._scan.settings import ScanSettings
 
 
@@ -109,7 +109,7 @@ class Calibrator:
             if moment is Moment.OVER:
                 raise MissingAcsError(self._no_standard())
             return None
-        if not chosen.lines.data.any():
+        if is_blank(chosen.lines.data):
             raise GpjcError(f"the standard ACS of {self._name} is all zero")
         encoding = chosen.first.layout.encoding
         unproven = chosen.borrowed and not self._settings.unmodulated
@@ -155,7 +155,7 @@ class Calibrator:
         return self._judge_imaging(standard, moment, imaging)
 
     def _fit_blocks(self, standard: _Standard, modulated: Chosen, layout: Layout) -> None:
-        if not modulated.lines.data.any():
+        if is_blank(modulated.lines.data):
             raise GpjcError(f"the modulated ACS of {self._name} is all zero")
         plain, waved = (
             conform_standard(standard.chosen, layout),
@@ -196,14 +196,13 @@ class Calibrator:
         sample = self.acs.imaging_sample()
         if sample is None:
             return moment is Moment.OVER and self._require_unannounced()
-        agree = lines_agree(conform_standard(standard.chosen, imaging), sample, standard.whitener)
-        if agree and self._standard_looks_modulated(standard):
+        plain, encoding = conform_standard(standard.chosen, imaging), widen(imaging.encoding, standard.width)
+        agree = lines_agree(plain, sample, standard.whitener)
+        if (agree or centre is None) and self._standard_looks_modulated(standard):
             raise GpjcError(self._no_standard("the block with that label looks modulated"))
         if agree and not announced:
             return True
-        suspect = not agree and calibrate.looks_modulated(
-            sample, standard.whitener, widen(imaging.encoding, standard.width)
-        )
+        suspect = not agree and calibrate.looks_modulated(sample, standard.whitener, encoding, plain)
         if centre is not None:
             try:
                 self._fit_blocks(standard, centre, imaging)

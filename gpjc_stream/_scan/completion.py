@@ -15,7 +15,7 @@ from gpjc_stream._mrd.messages import TICK_S
 from gpjc_stream._scan.coverage import Coverage, measure_coverage, sizes_of
 from gpjc_stream._scan.header import Space
 from gpjc_stream._scan.items import ImageKey
-from gpjc_stream._scan.readouts import Acquired, placement_of
+from gpjc_stream._scan.readouts import Acquired, is_blank, placement_of
 
 SETTLE_S = 0.2
 """How long the stream must have been waited for since an image's last line."""
@@ -52,7 +52,7 @@ class OpenImage:
         if self.counts[line.k] > 1 and math.dist(head.position, self.placement.position) > _SAME_SLICE_MM:
             raise GpjcError(f"lines of {self.key} repeat at another position: the slice counter is not set")
         self.averages.add(head.idx.average)
-        self.flagged, self.has_signal = line.ends, self.has_signal or bool(line.data.any())
+        self.flagged, self.has_signal = line.ends, self.has_signal or not is_blank(line.data)
         self._longest_gap = max(self._longest_gap, head.acquisition_time_stamp - self._stamp)
         self._stamp = head.acquisition_time_stamp
         pause_s = 0 if line.ends else min(1.5 * TICK_S * self._longest_gap, _LONGEST_SETTLE_S)

@@ -90,9 +90,10 @@ def _whole(parent: Element, path: str) -> int | None:
 
 
 def _box(encoding: Element, name: str) -> Box:
+    fov_mm = [_number(encoding, f"{name}/fieldOfView_mm/{axis}") or 0.0 for axis in "zyx"]
     return Box(
         tuple(_whole(encoding, f"{name}/matrixSize/{axis}") or 0 for axis in "zyx"),
-        tuple(_number(encoding, f"{name}/fieldOfView_mm/{axis}") or 0.0 for axis in "zyx"),
+        tuple(size if size > 1e-6 else 0.0 for size in fov_mm),
     )
 
 

@@ -9,7 +9,7 @@ from gpjc_stream._errors import GpjcError
 from gpjc_stream._maths.calibrate import noise_covariance, whitener_from_acs, whitener_from_covariance
 from gpjc_stream._maths.encoding import Complex, Encoding, Lines
 from gpjc_stream._scan.noise_store import find_noise, store_noise
-from gpjc_stream._scan.readouts import Noise
+from gpjc_stream._scan.readouts import Noise, is_blank
 
 _MIN_SAMPLES_PER_COIL = 2
 _AMPLE_SAMPLES = 200_000
@@ -28,7 +28,7 @@ class Whitening:
     def add(self, noise: Noise) -> None:
         """Take in a noise readout, of any length and dwell time."""
         self.n_readouts += 1
-        if self._whitener is not None or self._n_samples >= _AMPLE_SAMPLES or not noise.data.any():
+        if self._whitener is not None or self._n_samples >= _AMPLE_SAMPLES or is_blank(noise.data):
             return
         if not self._readouts:
             self._dwell_us = noise.dwell_us

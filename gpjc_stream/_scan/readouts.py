@@ -18,6 +18,7 @@ from gpjc_stream._scan.layout import Layout, describe, find_layout
 from gpjc_stream._scan.settings import ScanSettings
 
 MAX_COILS = 256
+MAX_SAMPLE = 1e30
 _WIDEST_ACS = 256
 """A block with counters of its own may be larger than the matrix, up to this many lines."""
 
@@ -137,8 +138,12 @@ class ReadoutSorter:
         if end <= first:
             raise self._error(f"has no samples left of its {n_samples} after discard_pre and discard_post")
         data = np.ascontiguousarray(data[:, first:end], np.complex64)
-        if not np.isfinite(data.view(np.float32)).all():
-            raise self._error("has NaN or infinite samples")
+        values = data.view(np.float32)
+        if not (values.min() > -MAX_SAMPLE and values.max() < MAX_SAMPLE):
+            finite = np.isfinite(values).all()
+            raise self._error(
+                f"has samples beyond {MAX_SAMPLE:g}" if finite else "has NaN or infinite samples"
+            )
         return data
 
     def _layout(self, head: Any, n_samples: int) -> Layout:
@@ -175,6 +180,11 @@ class ReadoutSorter:
             raise self._error("carries a non-Cartesian trajectory; only Cartesian readouts are supported")
 
 
+def is_blank(data: Complex) -> bool:
+    """Whether samples are all zero, or too small for single precision to compute with."""
+    return bool(np.abs(data).max() < 1 / MAX_SAMPLE)
+
+
 def out_of_range(k: tuple[int, int], layout: Layout) -> str:
     """Words for a line that lies outside the matrix."""
     return (
@@ -197,9 +207,8 @@ def changed_layout(new: Layout, old: Layout) -> str:
 
 def placement_of(head: Any) -> Placement:
     """A readout's geometry and time. Directions that were never filled in become the x, y and z axes."""
-    vectors = np.array(
-        [head.position, head.read_dir, head.phase_dir, head.slice_dir, head.patient_table_position], float
-    )
+    fields = (head.position, head.read_dir, head.phase_dir, head.slice_dir, head.patient_table_position)
+    vectors = np.array([list(field) for field in fields])
     if not np.isfinite(vectors).all():
         raise GpjcError("a readout's position or orientation is NaN or infinite")
     if not vectors[1:4].any():

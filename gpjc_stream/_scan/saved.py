@@ -100,7 +100,7 @@ class SavedCalibrations:
                 tuple(map(str, json.loads(identity[name]))) for name in ("coil labels", "doubts")
             )
             saved = {name: np.array(json.loads(identity[name]), float).ravel() for name in _TOLERANCES}
-        except (KeyError, TypeError, ValueError):
+        except (KeyError, OverflowError, RecursionError, TypeError, ValueError):
             raise GpjcError(f"{self._name} is damaged, or is not a calibration file") from None
 
         self._check_coils(len(calibration.whitener), labels, len(line.data))

@@ -28,6 +28,7 @@ def spoil(value):
         (STANDARD, {"data": spoil(np.inf)}, "readout 21 has NaN or infinite"),
         (IMAGING, {"data": spoil(complex(0, np.nan))}, "readout 71 has NaN or infinite"),
         (IMAGING, {"data": lambda samples: samples[:7]}, "7 channels, but the earlier ones have 8"),
+        (IMAGING, {"data": spoil(-1e35)}, r"samples beyond 1e\+30"),
         (0, {"data": lambda samples: samples[:0]}, "has 0 channels"),
         (IMAGING, {"data": lambda samples: samples[:, :150]}, "has 150 samples .* against 192"),
         (MODULATED, {"data": lambda samples: samples[:, :150]}, "ACS readout has 150 samples"),
