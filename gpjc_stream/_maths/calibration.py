@@ -53,7 +53,7 @@ class Field:
         """``(waveform, time)`` at times ``samples``."""
         index = np.arange(len(self.coefficients))[:, None]
         angle = 2 * np.pi / self.period * ((index + 1) // 2) * np.asarray(samples, float)
-        return np.where((index % 2 == 1) | (index == 0), np.cos(angle), np.sin(angle))
+        return np.asarray(np.where((index % 2 == 1) | (index == 0), np.cos(angle), np.sin(angle)))
 
     def maps(self, axes: Axes) -> Real:
         """``(waveform, z, y, x)`` amplitudes in radians."""

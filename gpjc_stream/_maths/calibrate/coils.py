@@ -24,7 +24,8 @@ from gpjc_stream._maths.encoding import Axes, Complex, Encoding, Integers, Lines
 from gpjc_stream._maths.threads import single_threaded_blas
 
 _FEWEST_LINES = 4
-_DIM = 0.01  # of the bright parts of the blurred image: below it lies only the blur's tail
+_DIM = 0.007  # of the bright parts of the blurred image: below it lies only the blur's tail
+_GHOSTS = 0.025  # the most that ghosts may raise that level to
 _BRIGHT = 0.15  # above it there is signal, whatever the eigenvalue
 
 
@@ -55,7 +56,7 @@ def _estimate(standard: Lines, whitener: Complex, encoding: Encoding) -> CoilMap
     signal = np.maximum(powers - variance, 0)
     n_needed = int((np.cumsum(signal[::-1]) > 1e-4 * signal.sum()).sum())
     n_alive = int((powers > 1e-9 * powers[0]).sum())
-    mixtures = mixtures[: min(max(n_needed, 8), n_alive, 24)]
+    mixtures = mixtures[: min(max(n_needed, 8), n_alive, 28 if volume else 40)]
 
     reach = min(20 if volume else 32, encoding.matrix[2] / 2)
     kx = encoding.kx(np.arange(encoding.n_samples, dtype=float))
@@ -72,7 +73,7 @@ def _estimate(standard: Lines, whitener: Complex, encoding: Encoding) -> CoilMap
         raise GpjcError("the standard ACS holds only noise: no object can be seen in it")
     # Ghosts spread along the phase-encoding axes, and raise the background beside the object.
     beside = brightness[..., brightness.max((0, 1)) > 0.5 * min(bright, brightness.max())]
-    background = min(1.7 * float(np.quantile(beside, 0.1)), 2.5 * _DIM * bright)
+    background = min(1.7 * float(np.quantile(beside, 0.1)), _GHOSTS * bright)
     dim = max(float(np.hypot(_DIM * bright, noise + 1)), background)
     wanted = ndimage.binary_dilation(_filled(brightness > dim))
     # Where an object meets its own other side at the edge of the field of view, two sensitivities share
@@ -89,7 +90,7 @@ def _estimate(standard: Lines, whitener: Complex, encoding: Encoding) -> CoilMap
         vectors, values = start, np.ones_like(brightness)
 
     # The dimmer a voxel, the nearer to one its eigenvalue must be.
-    threshold = np.maximum(dim, bright * (1 - values)).clip(max=max(_BRIGHT * bright, noise + 4))
+    threshold = np.maximum(dim, 0.6 * bright * (1 - values)).clip(max=max(_BRIGHT * bright, noise + 4))
     presence = np.log(brightness / threshold + 1e-3).clip(-1, 1)
     filled = _filled(presence > 0)
     presence[ndimage.binary_dilation(filled & (presence <= 0)) & filled] = 1
@@ -116,7 +117,7 @@ def _planes(block: Block, kx: Real, encoding: Encoding) -> Planes:
 def _blurred_image(block: Block, kx: Real, axes: Axes) -> Complex:
     """``(z, y, x, coil)`` images without ringing, scaled so that their noise has unit variance."""
     matrices = []
-    for k, axis in zip((block.kz, block.ky, kx), axes, strict=True):
+    for k, axis in zip((block.kz.astype(float), block.ky.astype(float), kx), axes, strict=True):
         # Each side has its own width, so that a block off the centre still peaks at k = 0.
         window = np.cos(np.pi / 2 * k / np.where(k < 0, 1 - k[0], 1 + k[-1])) ** 2
         window *= np.abs(k) <= len(axis) / 2

@@ -33,7 +33,7 @@ def kernel_taps(n_z: int, n_y: int, n_coils: int) -> Integers:
     width = (4 if n_coils > 12 else 5) if min(n_z, n_y) > 1 else (6 if n_coils > 8 else 7)
     shape = np.array([min(width, (n_z + 2) // 2), min(width, (n_y + 2) // 2), width])
     taps = np.argwhere(np.ones(shape, bool))
-    return taps[(((2 * taps + 1 - shape) / shape) ** 2).sum(1) <= 0.9]
+    return np.asarray(taps[(((2 * taps + 1 - shape) / shape) ** 2).sum(1) <= 0.9])
 
 
 def _gram(planes: Planes, taps: Integers) -> tuple[Complex, int]:

@@ -29,7 +29,6 @@ _HARMLESS_SLIP = 0.03  # radians that a wrong period puts on the ends of the rea
 _REFUSED_SLIP = 0.15
 _CLEAR_SIDE_BANDS = 0.1
 _GHOSTS = 0.02
-_MANY_PHASES = 47
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +103,7 @@ def fit_field(
             if ghosting(blocks) < -_GHOSTS:
                 raise _swapped()
             return _result(best) if period is None else _checked(best, period)
-        if plain.misfit.of_signal < _REFUSED:
+        if plain.misfit.of_signal < _REFUSED and abs(ghosting(blocks)) < 2 * _GHOSTS:
             return _no_field(plain, standard, modulated, whitener)
     suspicion = (
         "the period was not found (set period_samples)"
@@ -159,7 +158,7 @@ def _no_field(plain: _Attempt, standard: Lines, modulated: Lines, whitener: Comp
     if looks_modulated(standard, whitener, encoding):
         raise GpjcError("both ACS blocks are modulated: the standard ACS needs the modulation switched off")
     misfit = plain.misfit
-    warnings = ()
+    warnings: tuple[str, ...] = ()
     if misfit.of_signal > _DOUBTFUL:
         warnings = (f"the ACS blocks show no modulation, yet differ by {misfit.of_signal:.0%}",)
     return FieldFit(None, None, misfit.of_signal, misfit.of_noise, np.zeros(0), np.zeros(0), warnings)
@@ -184,18 +183,27 @@ def _attempt(blocks: Blocks, period: float, tune: bool, thorough: bool) -> _Atte
     kx_per_cycle = period / blocks.encoding.oversampling
     reach = max(16, 2 * kx_per_cycle) if blocks.is_volume else max(24, 2.5 * kx_per_cycle)
     source = make_source(blocks, reach * (1.5 if tune or thorough else 1))
-    best = None
-    for n_phases in (13 if blocks.is_volume else 17, _MANY_PHASES):
+    best: _Attempt | None = None
+    for n_phases in (13, 31) if blocks.is_volume else (17, 47):
         if (model := fit_model(source, period, n_phases, tune, thorough)) is None:
             break
         between = measure_misfit(source, model, spread_angles(model.period, n_phases, 0.5))
-        best = _better(best, _Attempt(source, model, between, n_phases))
-        if between.of_signal < _CLEAN or n_phases >= period:
-            break
-        fitted = measure_misfit(source, model, spread_angles(model.period, n_phases))
-        if between.of_signal < np.hypot(1.3 * fitted.of_signal, _CLEAN) or fitted.of_signal > _REFUSED:
+        attempt = _Attempt(source, model, between, n_phases)
+        if attempt.fits and (best is None or between.of_noise < 1.02 * best.misfit.of_noise):
+            best = attempt
+        if n_phases >= period or not _has_more_harmonics(source, model, between, n_phases):
             break
     return best
+
+
+def _has_more_harmonics(source: Source, model: Model, between: Misfit, n_phases: int) -> bool:
+    """Whether the highest harmonics are still strong, or the fit is worse between its phases than at them."""
+    if between.of_signal < _REFUSED and source.over_object(model.basis, model.harmonics[-4:]) > 0.015:
+        return True
+    if between.of_signal < _CLEAN:
+        return False
+    fitted = measure_misfit(source, model, spread_angles(model.period, n_phases)).of_signal
+    return bool(fitted < _REFUSED and between.of_signal > np.hypot(1.3 * fitted, _CLEAN))
 
 
 def _refit(attempt: _Attempt, period: float, tune: bool) -> _Attempt:
@@ -214,7 +222,8 @@ def _estimate_period(blocks: Blocks, announced: float | None, thorough: bool) ->
         periods = [period for period in periods[:1] if abs(period / (announced or np.inf) - 1) > 0.002]
     for period in periods:
         best = _better(best, _attempt(blocks, period, True, thorough))
-        if best is not None and best.misfit.of_signal < _CLEAN:
+        # Other periods are worth trying only after a poor fit.
+        if best is not None and best.misfit.of_signal < _SATISFYING:
             break
     if best is None:
         return None
@@ -237,7 +246,7 @@ def _checked(attempt: _Attempt, announced: float) -> FieldFit:
         if abs(model.detuning) < 6 * model.detuning_error or attempt.slip(model.detuning) < _HARMLESS_SLIP:
             return _result(attempt)
         tuned = _refit(attempt, announced / (1 + model.detuning), tune=True)
-        if tuned.misfit.of_signal >= attempt.misfit.of_signal:
+        if tuned.misfit.of_noise >= attempt.misfit.of_noise:
             return _result(attempt)
         attempt = tuned
     found = attempt.model.period

@@ -57,16 +57,19 @@ def first_guess(source: Source, samples: Samples, basis: Basis, degree: int, eff
 
 def _modulation(source: Source, powers: Source, samples: Samples, part: slice, effort: Effort) -> Complex:
     """The ``(phase, z, y, x)`` transforms of the kernels."""
-    data, valid, level, along_x = (
-        a[part] for a in (samples.data, samples.valid, samples.level, samples.along_x)
-    )
+    data, valid, level = samples.data[part], samples.valid[part], samples.level[part]
+    along_x = samples.along_x[part]
     noise = 1 + source.blocks.modulated_noise
 
     def spread(kernel: Complex) -> Complex:
         return forward(source, scipy.fft.ifftn(kernel, axes=_SPACE, norm="forward"), along_x)
 
-    def correlate(values: Complex, of: Source = source, along_x: Complex = along_x) -> Complex:
-        return np.asarray(scipy.fft.fftn(adjoint(of, values, along_x), axes=_SPACE, overwrite_x=True))
+    def correlate(values: Complex | Real, of: Source = source, along_x: Complex = along_x) -> Complex:
+        return np.asarray(
+            scipy.fft.fftn(
+                adjoint(of, np.asarray(values, np.complex64), along_x), axes=_SPACE, overwrite_x=True
+            )
+        )
 
     def inner(a: Complex, b: Complex) -> Real:
         return np.array([np.vdot(one, other).real for one, other in zip(a, b, strict=True)])
@@ -77,9 +80,7 @@ def _modulation(source: Source, powers: Source, samples: Samples, part: slice, e
     for _ in range(effort.rounds):
         weights = favour / np.maximum(local_power(residual, valid) + 0.03 * level, noise)
         diagonal = np.abs(
-            correlate(
-                weights.astype(np.complex64), powers, along_x * along_x[:, along_x.shape[1] // 2, None].conj()
-            )
+            correlate(weights, powers, along_x * along_x[:, along_x.shape[1] // 2, None].conj())
         )
         diagonal += 0.01 * np.median(diagonal[:, 0, :, 0], axis=1)[:, None, None, None] + 30
         gradient = correlate(weights * residual)

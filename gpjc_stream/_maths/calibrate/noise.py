@@ -112,4 +112,4 @@ def covariance_from_lines(lines: Lines, n_samples: int = 100_000) -> Complex:
     cells = np.moveaxis(spectra[[0, 2]], 3, 1)
     values = np.linalg.svd(cells, compute_uv=False) ** 2 / max(cells.shape[2:])
     level = float(np.quantile(np.median(values, axis=-1), 0.25))
-    return np.eye(n_coils, dtype=complex) * max(level, 1e-8 * float(power(data).mean())) * scale**2
+    return np.asarray(np.eye(n_coils) * max(level, 1e-8 * float(power(data).mean())) * scale**2, complex)

@@ -151,7 +151,7 @@ def linearise(
         flat[-2] = rates[index, made].astype(np.float32) @ flat[:n_phase] * (radians_per_kx * kx)
         # The derivatives all carry a factor of -i, which the residual takes instead.
         columns[-1] = 1j * root * comparison.residual[index]
-        return np.asarray(flat @ flat.T)[np.ix_(order, order)]
+        return np.asarray((flat @ flat.T)[np.ix_(order, order)])
 
     products = np.array(parallel_map(one, range(len(weights))), float)
     noise = 2 * n_coils * source.noise * comparison.gain**2 * float(comparison.weights.sum())

@@ -54,7 +54,7 @@ class Source:
 
     @property
     def noise(self) -> float:
-        """The variance of a prediction: the part of the block's noise that lies within the images."""
+        """The most variance that a prediction has: the part of the block's noise that lies within the images."""
         x = self.axes[2]
         return float((x[1] - x[0]) * len(x) / self.blocks.encoding.oversampling)
 
@@ -105,6 +105,7 @@ def make_source(blocks: Blocks, reach: float) -> Source:
     data = standard.data[..., used[0] : used[-1] + 1]
 
     extent = _extent(data, kx, encoding.oversampling)
+    data = data * _credence(data, extent / encoding.oversampling, encoding.oversampling)
     n_x = scipy.fft.next_fast_len(int(np.ceil(extent * max(2 * outermost, outermost + reach + _TAPER))))
     x = _midpoints(n_x) * extent
     to_x = fourier_matrix(kx, x).conj() * (window[:, None] * extent / n_x / encoding.oversampling)
@@ -120,6 +121,13 @@ def make_source(blocks: Blocks, reach: float) -> Source:
     density = density if density.any() else np.sqrt(energy)
     along_z, along_y = fourier_matrix(modulated.kz, z), fourier_matrix(modulated.ky, y)
     return Source(blocks, images, (z, y, x), reach, along_z, along_y, density / density.sum())
+
+
+def _credence(data: Complex, noise: float, oversampling: float) -> Real:
+    """The share of each sample that is signal. Left in, the noise would bias the phase at low SNR."""
+    size = [min(3, len(data)), 3, 1, round(5 * oversampling)]
+    signal = (ndimage.uniform_filter(power(data).mean(2, keepdims=True), size) - 1).clip(0)
+    return np.asarray(signal / (signal + np.float32(noise)))
 
 
 def _midpoints(n: int) -> Real:

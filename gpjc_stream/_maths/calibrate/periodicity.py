@@ -24,11 +24,13 @@ def candidate_periods(blocks: Blocks) -> list[float]:
         along_lines(block.data, fourier_matrix(block.kz, z).conj().T, fourier_matrix(block.ky, y).conj().T)
         for block in (blocks.standard, blocks.modulated)
     )
+    n_lines = np.sqrt(blocks.standard.acquired.sum() * blocks.modulated.acquired.sum())
     product = (standard.conj() * modulated).sum(2).reshape(-1, n_samples)
-    size = np.sqrt((power(product)).sum(0))
-    product /= size + np.quantile(size, 0.3) + 1e-20
-    weight = np.sqrt(power(product).sum(0))
-    product -= weight * (product @ weight / max(weight @ weight, 1e-20))[:, None]
+    # Only the phase is kept, wherever there is enough signal to have one.
+    size = np.abs(product)
+    faint = 0.3 * size.mean(0) + 2 * np.sqrt(standard.shape[2] * blocks.modulated_noise) * n_lines
+    product, weight = product / (size + faint), size / (size + faint)
+    product -= weight * ((product * weight).sum(1) / ((weight**2).sum(1) + 1e-20))[:, None]
     finer = 8
 
     def autocorrelation(values: Complex | Real) -> Real:
@@ -40,24 +42,29 @@ def candidate_periods(blocks: Blocks) -> list[float]:
     overlap = autocorrelation(weight)
     similarity = autocorrelation(product) / np.maximum(overlap, 0.05 * overlap[0] + 1e-20)
     lags = np.arange(len(similarity)) / finer
-    # A period also repeats at each of its multiples, and differs most from itself in between.
+    # A period differs most from itself in between, and repeats at each of its multiples.
     running_mean = np.cumsum(similarity) / (1 + np.arange(len(lags)))
     peaks = 1 + np.flatnonzero((similarity[1:-1] > similarity[:-2]) & (similarity[1:-1] >= similarity[2:]))
     peaks = peaks[(lags[peaks] >= SHORTEST_PERIOD) & (similarity[peaks] > running_mean[peaks].clip(0))]
     if not len(peaks):
         return []
-    found: list[float] = []
-    for share in (0.8, 0.95, 0.5):
-        peak = peaks[np.argmax(similarity[peaks] >= share * similarity[peaks].max())]
-        period = _sharpened(float(lags[peak]), lags, similarity, overlap)
-        if all(abs(period / other - 1) > 0.02 for other in found):
+    peaks = peaks[similarity[peaks] > 0.3 * similarity[peaks].max()][:60]
+    periods, scores = np.array([_sharpened(lags[peak], lags, similarity, overlap) for peak in peaks]).T
+    first, second = (
+        periods[np.argmax(scores >= min(share * scores.max(), scores.max()))] for share in (0.7, 0.95)
+    )
+    # A weak fundamental under a strong harmonic hardly shows.
+    found = [first]
+    for period in (second, 2 * first, 3 * first):
+        if period < lags[-1] and all(abs(period / other - 1) > 0.02 for other in found):
             found.append(period)
-    return found
+    return [float(period) for period in found]
 
 
-def _sharpened(period: float, lags: Real, similarity: Real, overlap: Real) -> float:
-    """The period near this one whose multiples are most alike."""
+def _sharpened(period: float, lags: Real, similarity: Real, overlap: Real) -> tuple[float, float]:
+    """The period near this one whose multiples are most alike, and how alike they are."""
     trials = period * (1 + np.linspace(-0.02, 0.02, 801))
     multiples = np.arange(1, max(1, min(12, int(lags[-1] / trials[-1]))) + 1)
-    weights = np.interp(multiples * period, lags, overlap)
-    return float(trials[np.argmax(np.interp(np.outer(trials, multiples), lags, similarity) @ weights)])
+    weights = np.interp(multiples * period, lags, overlap).clip(1e-20)
+    scores = np.interp(np.outer(trials, multiples), lags, similarity) @ weights / weights.sum()
+    return float(trials[np.argmax(scores)]), float(scores.max())

@@ -29,7 +29,7 @@ def fit_field_from_projections(
     for name, axis, plain, wave in (("y", 1, y_plain, y_wave), ("z", 0, z_plain, z_wave)):
         if len(np.unique(np.concatenate([plain.k, wave.k])[:, 1 - axis])) != 1:
             raise GpjcError(f"the {name} projections must all lie on one row of k-space along k{name}")
-        rows = [Lines(lines.k[:, [1 - axis, axis]] * [0, 1], lines.data) for lines in (plain, wave)]
+        rows = [Lines(np.outer(lines.k[:, axis], [0, 1]), lines.data) for lines in (plain, wave)]
         flat = replace(encoding, matrix=(1, max(len(plain.k), 2), encoding.matrix[2]))
         try:
             fit = fit_field(rows[0], rows[1], whitener, flat, period)

@@ -13,7 +13,7 @@ from gpjc_stream._maths.encoding import Integers, Real
 
 _PENALTY = 7.0  # the fall in chi-square that each weight must earn; chance gives one
 _NEGLIGIBLE = 8e-4  # radians, in the root mean square over the object, per weight
-_SCATTER = 0.003  # the share of the prediction's noise that one weight might scatter away
+_SCATTER = 0.06  # times the root of the prediction's noise: about what a weight gains by scattering it
 _MOST_UNKNOWNS = 1500
 _ROUNDING = 1e-6  # of the diagonal: what single-precision sums cannot establish is left at zero
 _DRIFT_PRECISION = 0.02**-2  # of a displacement in fields of view
@@ -67,7 +67,9 @@ def solve_jointly(
     factors = [
         np.linalg.cholesky(block + np.diag(p[run])) for block, p, run in zip(own, priors, runs, strict=False)
     ]
-    penalty = _PENALTY + _NEGLIGIBLE**2 * hessian[:, 0, 0].sum() + _SCATTER * equations.prediction_noise
+    penalty = (
+        _PENALTY + _NEGLIGIBLE**2 * hessian[:, 0, 0].sum() + _SCATTER * np.sqrt(equations.prediction_noise)
+    )
     sizes = np.array([0] + [basis.count(degree) for degree in range(basis.degree + 1)])
 
     def system(counts: Integers) -> tuple[Real, Real, Integers, Integers]:

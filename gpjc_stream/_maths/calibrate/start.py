@@ -148,9 +148,9 @@ def _judge(source: Source, samples: Samples, basis: Basis, weights: Real) -> tup
     trusted = samples.valid & predictable(source, basis, weights, spreads=1, margin=1)
     emphasis = trusted * (samples.level > 2 * noise) / (samples.level + 10 * noise)
     signal = np.maximum(_by_phase(emphasis * (power(data) - noise)).real, 1e-9)
-    predicted = np.maximum(_by_phase(emphasis * (power(prediction) - source.noise)).real, 1e-9)
+    predicted = np.maximum(_by_phase(emphasis * power(prediction)).real, 1e-9)
     overlap = np.maximum(_by_phase(emphasis * prediction.conj() * data).real, 0)
     gain = (overlap / predicted).astype(np.float32)[:, None, None, None, None]
     left = local_power(data - gain * prediction, samples.valid)
-    merit = _by_phase(samples.valid * np.log((samples.level + noise) / (left + noise))).real
+    merit = _by_phase(np.where(samples.valid, np.log((samples.level + noise) / (left + noise)), 0)).real
     return merit, (1 - overlap**2 / (signal * predicted)).clip(0)

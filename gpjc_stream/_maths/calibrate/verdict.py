@@ -48,7 +48,7 @@ def measure_misfit(source: Source, model: Model, angles: Real) -> Misfit:
 
 
 def _fraction(excess: Real, signal: Real) -> Real:
-    return np.sqrt(np.where(signal > 0, np.maximum(excess, 0) / np.maximum(signal, 1e-20), 1).clip(0, 1))
+    return np.asarray(np.where(signal > 0, excess / np.maximum(signal, 1e-20), 1).clip(0, 1) ** 0.5)
 
 
 def _sums(source: Source, samples: Samples, prediction: Complex, trusted: Mask) -> tuple[Real, Real, float]:
@@ -60,9 +60,10 @@ def _sums(source: Source, samples: Samples, prediction: Complex, trusted: Mask) 
     def total(values: Real) -> Real:
         return np.asarray((weights * values).reshape(len(data), -1).sum(1, dtype=float))
 
-    energy = total(power(prediction) - source.noise).sum()
+    energy = total(power(prediction)).sum()
     gain = np.vdot(weights * prediction, data) / energy if energy > 0 else 0
-    noise = own_noise + source.noise * abs(gain) ** 2
+    signal = (samples.level - own_noise).clip(0)
+    noise = own_noise + source.noise * abs(gain) ** 2 * signal / (signal + source.noise)
     residual = power(data - np.complex64(gain) * prediction)
-    of_noise = np.sqrt((residual * trusted).mean() / max(trusted.mean(), 1e-20) / noise)
+    of_noise = np.sqrt((residual * trusted / noise).mean() / max(trusted.mean(), 1e-20))
     return total(residual - noise), total(power(data) - own_noise), float(of_noise)
