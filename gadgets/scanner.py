@@ -41,7 +41,7 @@ class ScannerGadget(Gadget):
     def run(self, items: Iterator[object]) -> Iterator[object]:
         self._top = 2 ** (self.bits_stored or self._header_bits()) - 1
         self._scale = self.intensity_scale
-        self._window: int | None = None
+        self._window = 1
         self._warned = False
         held: list[Image] = []
         try:
@@ -69,13 +69,13 @@ class ScannerGadget(Gadget):
         return int(text)
 
     def _release(self, held: list[Image], headroom: float) -> Iterator[Image]:
-        """Convert and empty ``held``. The first magnitude images fix the scale and the window."""
+        """Convert and empty ``held``. The first magnitudes fix the scale; brighter ones widen the window."""
         magnitudes = [np.abs(image.data) for image in held if _role(image) == "magnitude"]
-        if magnitudes and self._window is None:
+        if magnitudes:
             peak = max(float(each.max()) for each in magnitudes)
             self._scale = self._scale or self._top / (headroom * peak or 1)
             bright = max(float(np.percentile(each, _WINDOW_PERCENTILE)) for each in magnitudes) or peak
-            self._window = max(1, round(self._scale * bright))
+            self._window = max(self._window, round(self._scale * bright))
         while held:
             yield self._convert(held.pop(0))
 
@@ -90,7 +90,6 @@ class ScannerGadget(Gadget):
             extra["GADGETRON_ScaleRatio"] = [str(_GFACTOR_SCALE)]
         else:
             assert self._scale is not None
-            assert self._window is not None
             values, window = self._scale * np.abs(image.data.astype(float)), self._window
             extra["GADGETRON_ScaleRatio"] = [f"{self._scale:.9g}"]
             if (slope := math.ceil(round(values.max()) / self._top)) > 1:

@@ -49,6 +49,11 @@ def test_an_image_beyond_the_range_is_labelled_and_not_clipped():
     assert "lower intensity_scale" in host.warnings[0]
 
 
+def test_with_a_given_scale_a_faint_first_slice_does_not_narrow_the_window():
+    results = convert([image(each * RAMP) for each in (0.01, 1, 0.5)], intensity_scale="1000")
+    assert [each.meta["WindowWidth"] for each in results] == [["10"], ["995"], ["995"]]
+
+
 def test_phase_and_gfactor_have_fixed_scales():
     phase, gfactor = convert(
         [
