@@ -14,6 +14,7 @@ import psutil
 import pytest
 
 from gpjc_stream._mrd.files import read_images
+from gpjc_stream._mrd.messages import ismrmrd
 from tests.server.harness import PATIENCE_S, eventually
 
 LOST_RACE = ("Bad file descriptor", "Error connecting using socket", "Unable to retrieve noise statistics")
@@ -48,6 +49,8 @@ def cpp_scan(port, scan, *options):
 
 def python_scan(port, scan, *options):
     """The same for python-ismrmrd-server's client, which runs in the file's folder."""
+    if not hasattr(ismrmrd.Dataset, "__enter__"):
+        pytest.skip("python-ismrmrd-server's client itself refuses an ismrmrd older than 1.14.1")
     output = _fresh_output(scan)
     command = [sys.executable, program("GPJC_PYTHON_CLIENT"), "-a", "127.0.0.1", "-p", port, "-o", output]
     done = _run([*command, "-G", "dataset", *options, scan], cwd=scan.parent)
