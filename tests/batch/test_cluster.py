@@ -40,7 +40,9 @@ def start(tmp_path, monkeypatch):
         processes.append(subprocess.Popen(arguments, start_new_session=True, **streams))
         return processes[-1]
 
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job's is ignored
     yield start
+    signal.signal(signal.SIGINT, inherited)
     for process in processes:
         with process, suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
@@ -85,7 +87,7 @@ def test_a_study_survives_a_killed_worker_and_lists_what_failed(start):
     os.kill(victim, signal.SIGKILL)
     for name in "ab":
         Path(f"{name}.hold").unlink()
-    _, errors = batch.communicate()
+    _, errors = batch.communicate(timeout=120)
 
     assert (batch.returncode, sorted(pids("a")), pids("huge")) == (1, sorted([victim, survivor]), [])
     for n_readouts, name in enumerate("abc", 1):
@@ -107,11 +109,11 @@ def test_a_local_study_stays_on_loopback_and_resumes_after_ctrl_c(start):
     connections = [each for process in family for each in process.net_connections()]
     assert {each.laddr.ip for each in connections if each.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
     os.killpg(batch.pid, signal.SIGINT)
-    assert batch.communicate()[1].splitlines()[1:] == ["gpjc: error: interrupted"]
+    assert batch.communicate(timeout=120)[1].splitlines()[1:] == ["gpjc: error: interrupted"]
     assert (batch.returncode, Path("out/a.h5").exists(), Path("out/b.h5").exists()) == (130, True, False)
 
     Path("b.hold").unlink()
     batch = start(command)
-    assert "1 of 2 scans are already finished" in batch.communicate()[0]
+    assert "1 of 2 scans are already finished" in batch.communicate(timeout=120)[0]
     assert (batch.returncode, len(pids("a")), len(pids("b"))) == (0, 1, 2)
     assert same(read_images("out/b.h5"), [image(2)])
