@@ -15,7 +15,13 @@ from gpjc_stream._scan.events import Fitted
 from gpjc_stream._scan.items import Frame, Placement
 from gpjc_stream._scan.layout import Layout
 from gpjc_stream._scan.noise import Whitening
-from gpjc_stream._scan.profiles import lines_agree, readout_extent, widen
+from gpjc_stream._scan.profiles import (
+    is_sampled_for_modulation,
+    lines_agree,
+    may_be_modulated,
+    readout_extent,
+    widen,
+)
 from gpjc_stream._scan.readouts import is_blank, placement_of
 from gpjc_stream._scan.settings import ScanSettings
 
@@ -101,6 +107,8 @@ class Calibrator:
             self._doubts += self._fit.warnings
         placement, dwell_us = placement_of(standard.chosen.first.head), first.head.sample_time_us
         presumed = not (self._fit or self._settings.unmodulated or self.acs.labelled_modulated)
+        if presumed and not self._doubts and is_sampled_for_modulation(layout.encoding):
+            self._doubt_plain(f"its readout is oversampled {layout.encoding.oversampling:g}x")
         return Outcome(self._id, calibration, layout, placement, dwell_us, tuple(self._doubts), presumed)
 
     def _begin(self, moment: Moment, imaging: Layout | None) -> _Standard | None:
@@ -122,7 +130,7 @@ class Calibrator:
         if imaging is not None:  # the whitener is for the imaging lines' bandwidth
             dwell_us = self.acs.centre.first.head.sample_time_us if self.acs.centre else dwell_us
         whitener = self._whitening.whitener(chosen.lines, encoding, dwell_us)
-        if unproven and calibrate.looks_modulated(chosen.lines, whitener, encoding):
+        if unproven and may_be_modulated(chosen.lines, whitener, encoding):
             if last_word:
                 raise MissingAcsError(self._no_standard("its imaging lines look modulated"))
             return None
@@ -198,11 +206,13 @@ class Calibrator:
             return moment is Moment.OVER and self._require_unannounced()
         plain, encoding = conform_standard(standard.chosen, imaging), widen(imaging.encoding, standard.width)
         agree = lines_agree(plain, sample, standard.whitener)
-        if (agree or centre is None) and self._standard_looks_modulated(standard):
+        own = standard.chosen
+        last_word = agree or (centre is None and moment is Moment.OVER)
+        if last_word and may_be_modulated(own.lines, standard.whitener, own.first.layout.encoding):
             raise GpjcError(self._no_standard("the block with that label looks modulated"))
         if agree and not announced:
             return True
-        suspect = not agree and calibrate.looks_modulated(sample, standard.whitener, encoding, plain)
+        suspect = not agree and may_be_modulated(sample, standard.whitener, encoding, plain)
         if centre is not None:
             try:
                 self._fit_blocks(standard, centre, imaging)
@@ -221,16 +231,16 @@ class Calibrator:
                 f"{self._no_modulated()}, which have no fully sampled centre, yet {reason} "
                 "(if they are not modulated, set modulation=off)"
             )
-        self._doubts.append(
-            f"{self._name} has no modulated ACS and is taken to be unmodulated, although "
-            + ("a modulation period is announced" if agree else "its imaging lines differ from its ACS")
-            + " (set modulation=off to confirm this)"
+        self._doubt_plain(
+            "a modulation period is announced" if agree else "its imaging lines differ from its ACS"
         )
         return True
 
-    def _standard_looks_modulated(self, standard: _Standard) -> bool:
-        encoding = widen(standard.chosen.first.layout.encoding, standard.width)
-        return calibrate.looks_modulated(standard.chosen.lines, standard.whitener, encoding)
+    def _doubt_plain(self, although: str) -> None:
+        self._doubts.append(
+            f"{self._name} has no modulated ACS and is taken to be unmodulated, although {although} "
+            "(set modulation=off to confirm this)"
+        )
 
     def _require_unannounced(self) -> bool:
         if self._settings.period and self._fit is None:

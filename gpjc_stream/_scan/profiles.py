@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft
 
+from gpjc_stream._maths.calibrate import looks_modulated
 from gpjc_stream._maths.encoding import Complex, Encoding, Lines
 
 _WIDEST = 3.0
@@ -46,7 +47,8 @@ def readout_extent(standard: Lines, whitener: Complex, encoding: Encoding) -> fl
         (0, 1)
     )
     widths = 2 * np.abs(fft.fftfreq(encoding.n_samples)) * encoding.oversampling
-    signal = np.maximum(profile - 1.5 * np.quantile(profile, 0.2), 0)
+    noise_peaks = 1.3 + 8 / np.sqrt(len(central) * len(whitener))
+    signal = np.maximum(profile - noise_peaks * np.quantile(profile, 0.2), 0)
     edge = 4 / encoding.matrix[2]  # an object that fills the field of view rings a little beyond it
     widest = min(_WIDEST, encoding.oversampling)
     for width in np.arange(1, widest, 0.125).tolist():
@@ -62,3 +64,19 @@ def widen(encoding: Encoding, width: float) -> Encoding:
     return replace(
         encoding, matrix=(n_z, n_y, n_wide), oversampling=max(1, encoding.oversampling * (n_x / n_wide))
     )
+
+
+def is_sampled_for_modulation(encoding: Encoding) -> bool:
+    """Whether the readout is oversampled beyond the factor of 2 that any plain scan has."""
+    return encoding.oversampling > 2.5
+
+
+def may_be_modulated(lines: Lines, whitener: Complex, encoding: Encoding, plain: Lines | None = None) -> bool:
+    """Whether lines that would otherwise pass for unmodulated are in doubt. plain: a standard ACS.
+
+    A wave of few cycles puts only a trace beyond the field of view. That is enough on a readout that
+    was oversampled to catch it.
+    """
+    if looks_modulated(lines, whitener, encoding, plain):
+        return True
+    return is_sampled_for_modulation(encoding) and readout_extent(lines, whitener, encoding) > 1

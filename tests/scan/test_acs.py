@@ -151,12 +151,12 @@ def test_a_scan_without_modulation_is_plain_sense(form):
     result = run(scan.header_xml(), parts.noise + lines)
     assert len(result.images) == (2 if form == "time-interleaved" else 1)
     assert max(scan.error(image.data) for image in result.images) < 0.035
-    assert result.warnings == []
+    assert ["oversampled 4x" in warning for warning in result.warnings] == ([] if form == "twice" else [True])
 
 
 def test_compressed_sensing_without_modulation():
     scan = scan_of(field="none", matrix=(16, 24, 24), sampling="poisson", acceleration=(1, 2.5), acs=(16, 16))
-    result = run(scan.header_xml(), scan.readouts())
+    result = run(scan.header_xml(), scan.readouts(), modulation="off")
     assert scan.error(result.image) < 0.05
     assert result.warnings == []
 
@@ -195,6 +195,29 @@ def test_modulated_lines_are_never_taken_for_plain_ones(blocks, message, announc
     header = scan.header_xml() if announced else without(scan.header_xml(), "userParameters")
     with pytest.raises(GpjcError, match=message):
         run(header, parts.noise + blocks(parts) + parts.imaging)
+
+
+@pytest.mark.parametrize("acs", ["none", "standard", "mislabelled"])
+def test_a_slow_wave_is_refused_for_faint_side_bands_and_doubted_without_any(acs):
+    def reconstruct(strength):
+        scan = scan_of(period=64, strength=strength, announce_period=False)
+        parts = parts_of(scan)
+        lines = {
+            "none": acquire(scan, range(-24, 24)),
+            "standard": parts.standard + parts.imaging,
+            "mislabelled": edit(parts.modulated, set=0) + parts.imaging,
+        }[acs]
+        return run(scan.header_xml(), parts.noise + lines)
+
+    with pytest.raises(GpjcError, match=r"look.? modulated"):
+        reconstruct(5)
+    assert "taken to be unmodulated" in reconstruct(1.5).warnings[0]
+
+
+@pytest.mark.parametrize(("n_coils", "snr"), [(2, 5), (4, 3), (8, 1e5)])
+def test_neither_noise_nor_ringing_passes_for_side_bands(n_coils, snr):
+    scan = scan_of(field="none", n_coils=n_coils, snr=snr, acceleration=(1, 1))
+    assert scan.error(run(scan.header_xml(), scan.readouts()).image) < 0.02 + 1 / snr
 
 
 def test_a_fully_sampled_modulated_scan_needs_its_standard_acs():
