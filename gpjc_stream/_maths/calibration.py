@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -96,8 +97,19 @@ class Calibration:
 def polynomial(coefficients: Real, axes: Axes) -> Real:
     """``(..., z, y, x)`` values of a Legendre series in twice the position."""
     sizes = coefficients.shape[-3:]
-    bases = [legvander(2 * axis, n - 1) for n, axis in zip(sizes, axes, strict=True)]
-    return apply_separable(coefficients, bases)
+    return apply_separable(coefficients, [legendre(axis, n) for n, axis in zip(sizes, axes, strict=True)])
+
+
+def legendre(axis: Real, count: int) -> Real:
+    """``(position, count)``, read-only: the first Legendre polynomials in twice the position."""
+    return _legendre(np.asarray(axis, float).tobytes(), int(count))
+
+
+@lru_cache(maxsize=128)
+def _legendre(axis: bytes, count: int) -> Real:
+    values = np.ascontiguousarray(legvander(2 * np.frombuffer(axis), count - 1), np.float32)
+    values.flags.writeable = False
+    return values
 
 
 def sample_along_x(values: NDArray[Any], shift: Real, step: int = 1) -> NDArray[Any]:

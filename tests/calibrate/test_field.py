@@ -39,7 +39,10 @@ def test_the_prediction_equals_the_brute_force_sum_and_has_its_adjoint():
     ky = np.arange(-20, 20)
     blocks = [
         Block(
-            np.zeros(1, int), ky, scan.signal(scan.standard_acs.k, phase).data[None], np.ones((1, 40), bool)
+            np.zeros(1, int),
+            ky,
+            1e6 * scan.signal(scan.standard_acs.k, phase).data[None],
+            np.ones((1, 40), bool),
         )
         for phase in (None, scan.phase)
     ]

@@ -4,8 +4,8 @@ from gpjc_stream._maths.calibrate.assembly import assemble
 from gpjc_stream._maths.calibrate.coils import estimate_coil_maps
 from gpjc_stream._maths.calibrate.field import FieldFit, fit_field
 from gpjc_stream._maths.calibrate.noise import noise_covariance, whitener_from_acs, whitener_from_covariance
-from gpjc_stream._maths.calibrate.signs import looks_modulated
 from gpjc_stream._maths.calibrate.projections import fit_field_from_projections
+from gpjc_stream._maths.calibrate.signs import looks_modulated
 from gpjc_stream._maths.calibrate.storage import calibration_from_bytes, calibration_to_bytes
 
 __all__ = [

@@ -4,16 +4,10 @@ from __future__ import annotations
 
 from gpjc_stream._maths.calibrate.field import FieldFit
 from gpjc_stream._maths.calibration import Calibration, CoilMaps, polynomial, sample_along_x
-from gpjc_stream._maths.encoding import Complex, Encoding, Lines, grid_axes
+from gpjc_stream._maths.encoding import Complex, Encoding, grid_axes
 
 
-def assemble(
-    encoding: Encoding,
-    whitener: Complex,
-    coils: CoilMaps,
-    fit: FieldFit | None,
-    standard: Lines | None = None,
-) -> Calibration:
+def assemble(encoding: Encoding, whitener: Complex, coils: CoilMaps, fit: FieldFit | None) -> Calibration:
     """The calibration, with the coil maps moved to where a drift puts their signal."""
     if fit is None:
         return Calibration(encoding, whitener, coils, None)

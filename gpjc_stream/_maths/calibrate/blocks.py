@@ -8,6 +8,7 @@ import numpy as np
 
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._maths.encoding import Complex, Encoding, Integers, Lines, Mask, Real
+from gpjc_stream._maths.threads import parallel_map
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,7 @@ def check_lines(lines: Lines, n_coils: int, encoding: Encoding, name: str) -> No
             f"but the scan has {n_coils} of {encoding.n_samples}"
         )
     # One line at a time: a temporary of the whole block would cost more than the test.
-    if not all(np.isfinite(line).all() for line in lines.data):
+    if not all(np.isfinite(np.ascontiguousarray(line).view(line.real.dtype)).all() for line in lines.data):
         raise GpjcError(f"the {name} holds samples that are NaN or infinite")
     if not any(line.any() for line in lines.data):
         raise GpjcError(f"the {name} holds only zeros")
@@ -68,10 +69,15 @@ def gather(lines: Lines, kz: Integers, ky: Integers, mixing: Complex, samples: s
     data = np.zeros((len(kz), len(ky), len(mixing), n_samples), np.complex64)
     counts = np.zeros(data.shape[:2], np.float32)
     mixing = mixing.astype(np.complex64)
-    for (z, y), line in zip((lines.k - [kz[0], ky[0]]).tolist(), lines.data, strict=True):
-        if 0 <= z < len(kz) and 0 <= y < len(ky):
-            data[z, y] += mixing @ line[:, samples]
-            counts[z, y] += 1
+    places = lines.k - np.array([kz[0], ky[0]])
+    inside = ((places >= 0) & (places < counts.shape)).all(1)
+
+    def fill(z: int) -> None:
+        for line in np.flatnonzero(inside & (places[:, 0] == z)):
+            data[z, places[line, 1]] += mixing @ lines.data[line, :, samples]
+            counts[z, places[line, 1]] += 1
+
+    parallel_map(fill, range(len(kz)))
     if counts.max() > 1:
         data /= np.maximum(counts, 1)[..., None, None]
     return Block(kz, ky, data, counts > 0)
@@ -79,19 +85,17 @@ def gather(lines: Lines, kz: Integers, ky: Integers, mixing: Complex, samples: s
 
 def principal_coils(lines: Lines, whitener: Complex, encoding: Encoding) -> tuple[Complex, Real]:
     """Orthonormal ``(virtual, coil)`` mixtures of the whitened channels and their powers, strongest first."""
-    reach = 16 * encoding.oversampling
-    samples = slice(
-        max(0, round(encoding.center_sample - reach)),
-        round(encoding.center_sample + reach),
-        max(1, int(encoding.oversampling)),
-    )
-    centre = Lines(lines.k, lines.data[..., samples])
-    data = whitener.astype(complex) @ np.concatenate(list(central_lines(centre, 256)), axis=1)
+    reach, step = 16 * encoding.oversampling, int(encoding.oversampling)
+    first = max(0, round(encoding.center_sample - reach))
+    data = central_lines(Lines(lines.k, lines.data[..., first : round(encoding.center_sample + reach)]), 256)
+    # Averaging the oversampled samples removes most of the noise from beyond the field of view.
+    data = sum(data[..., at::step][..., : data.shape[2] // step] for at in range(step)) / step
+    data = whitener.astype(complex) @ np.concatenate(list(data), axis=1)
     # The few brightest samples would otherwise hide the coils that see only a small region.
     size = np.linalg.norm(data, axis=0)
     if not size.any():
         raise GpjcError("the ACS holds no signal at the centre of k-space; check the noise scan and the ACS")
-    data /= np.maximum(size / np.quantile(size[size > 0], 0.9), 1)
+    data /= np.maximum(size / np.quantile(size[size > 0], 0.98), 1)
     powers, vectors = np.linalg.eigh(data @ data.conj().T / data.shape[1])
     return vectors.conj().T[::-1], np.maximum(powers[::-1], 0)
 

@@ -24,6 +24,7 @@ from gpjc_stream._maths.encoding import Axes, Complex, Encoding, Integers, Lines
 from gpjc_stream._maths.threads import single_threaded_blas
 
 _FEWEST_LINES = 4
+_MOST_COILS = 24  # principal components; the maps are returned in the real channels
 _DIM = 0.007  # of the bright parts of the blurred image: below it lies only the blur's tail
 _GHOSTS = 0.025  # the most that ghosts may raise that level to
 _BRIGHT = 0.15  # above it there is signal, whatever the eigenvalue
@@ -53,10 +54,10 @@ def _estimate(standard: Lines, whitener: Complex, encoding: Encoding) -> CoilMap
     kz, ky = standard_rectangle(standard, encoding, 24 if volume else 48)
     mixtures, powers = principal_coils(standard, whitener, encoding)
     variance = max(noise_variance(standard, mixtures[:8] @ whitener), 1e-10 * powers[0])
-    signal = np.maximum(powers - variance, 0)
+    signal = np.maximum(powers - variance / int(encoding.oversampling), 0)
     n_needed = int((np.cumsum(signal[::-1]) > 1e-4 * signal.sum()).sum())
     n_alive = int((powers > 1e-9 * powers[0]).sum())
-    mixtures = mixtures[: min(max(n_needed, 8), n_alive, 28 if volume else 40)]
+    mixtures = mixtures[: min(max(n_needed, 8), n_alive, _MOST_COILS)]
 
     reach = min(20 if volume else 32, encoding.matrix[2] / 2)
     kx = encoding.kx(np.arange(encoding.n_samples, dtype=float))
@@ -90,7 +91,10 @@ def _estimate(standard: Lines, whitener: Complex, encoding: Encoding) -> CoilMap
         vectors, values = start, np.ones_like(brightness)
 
     # The dimmer a voxel, the nearer to one its eigenvalue must be.
-    threshold = np.maximum(dim, 0.6 * bright * (1 - values)).clip(max=max(_BRIGHT * bright, noise + 4))
+    threshold = np.maximum(dim, 0.4 * bright * (1 - values)).clip(max=max(_BRIGHT * bright, noise + 4))
+    # Blurring halves an object at its edge, which must not cost a dim one its rim.
+    around = ndimage.maximum_filter(brightness, 3)
+    brightness = np.where((values > 0.95) & (brightness > 0.4 * around), around, brightness)
     presence = np.log(brightness / threshold + 1e-3).clip(-1, 1)
     filled = _filled(presence > 0)
     presence[ndimage.binary_dilation(filled & (presence <= 0)) & filled] = 1

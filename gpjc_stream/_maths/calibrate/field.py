@@ -2,29 +2,23 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from gpjc_stream._errors import GpjcError
-from gpjc_stream._maths.calibrate.basis import Basis
 from gpjc_stream._maths.calibrate.blocks import check_lines, gather, power, principal_coils
 from gpjc_stream._maths.calibrate.coils import standard_rectangle
 from gpjc_stream._maths.calibrate.noise import noise_variance
-from gpjc_stream._maths.calibrate.pair import Blocks, Source, make_source, spread_angles
-from gpjc_stream._maths.calibrate.periodicity import FEWEST_CYCLES, SHORTEST_PERIOD, candidate_periods
+from gpjc_stream._maths.calibrate.pair import Blocks
+from gpjc_stream._maths.calibrate.periodicity import SHORTEST_PERIOD
+from gpjc_stream._maths.calibrate.search import CLEAN, REFUSED, Attempt, refit, search, without_modulation
 from gpjc_stream._maths.calibrate.signs import ghosting, looks_modulated
-from gpjc_stream._maths.calibrate.refine import Model, fit_model, refine
-from gpjc_stream._maths.calibrate.verdict import Misfit, measure_misfit
 from gpjc_stream._maths.calibration import Field
 from gpjc_stream._maths.encoding import Complex, Encoding, Lines, Real
 from gpjc_stream._maths.threads import single_threaded_blas
 
-_CLEAN = 0.03  # residuals, as fractions of the signal
-_SATISFYING = 0.06
-_DOUBTFUL = 0.10
-_REFUSED = 0.30
+_DOUBTFUL = 0.10  # a residual, as a fraction of the signal
 _HARMLESS_SLIP = 0.03  # radians that a wrong period puts on the ends of the readout
 _REFUSED_SLIP = 0.15
 _CLEAR_SIDE_BANDS = 0.1
@@ -52,26 +46,6 @@ class FieldFit:
     warnings: tuple[str, ...]
 
 
-@dataclass(frozen=True, eq=False)
-class _Attempt:
-    source: Source
-    model: Model
-    misfit: Misfit
-    n_phases: int
-
-    @property
-    def fits(self) -> bool:
-        return self.misfit.of_signal < min(_REFUSED, 0.6 * self.misfit.unmodulated)
-
-    def slip(self, detuning: float) -> float:
-        """The phase error at the far end of the readout, in radians, from a relative error in frequency."""
-        encoding = self.source.blocks.encoding
-        longest = max(encoding.center_sample, encoding.n_samples - encoding.center_sample)
-        rates = self.model.rates(spread_angles(self.model.period, self.n_phases))
-        radians = 2 * np.pi * longest / self.model.period
-        return abs(detuning) * radians * self.source.over_object(self.model.basis, rates)
-
-
 def fit_field(
     standard: Lines, modulated: Lines, whitener: Complex, encoding: Encoding, period: float | None
 ) -> FieldFit:
@@ -85,25 +59,16 @@ def fit_field(
         )
     with single_threaded_blas():
         blocks = _blocks(standard, modulated, whitener, encoding)
-        plain = _without_modulation(blocks)
-        if plain.misfit.of_signal < _CLEAN:
+        plain = without_modulation(blocks)
+        if plain.misfit.of_signal < CLEAN:
             return _no_field(plain, standard, modulated, whitener)
-        if looks_modulated(standard, whitener, encoding, modulated, _CLEAR_SIDE_BANDS):
-            raise _swapped()
-        best = None
-        # Most scans fit at once. The slow search is for when they do not, and no other period does either.
-        for thorough in (False, True):
-            if period is not None:
-                best = _better(best, _attempt(blocks, period, False, thorough))
-            if period is None or best is None:
-                best = _better(best, _estimate_period(blocks, period, thorough))
-            if best is not None and best.misfit.of_signal < _SATISFYING:
-                break
-        if best is not None:
+        if (best := search(blocks, period)) is not None:
             if ghosting(blocks) < -_GHOSTS:
                 raise _swapped()
             return _result(best) if period is None else _checked(best, period)
-        if plain.misfit.of_signal < _REFUSED and abs(ghosting(blocks)) < 2 * _GHOSTS:
+        if looks_modulated(standard, whitener, encoding, modulated, _CLEAR_SIDE_BANDS):
+            raise _swapped()
+        if plain.misfit.of_signal < REFUSED and abs(ghosting(blocks)) < 2 * _GHOSTS:
             return _no_field(plain, standard, modulated, whitener)
     suspicion = (
         "the period was not found (set period_samples)"
@@ -142,18 +107,7 @@ def _blocks(standard: Lines, modulated: Lines, whitener: Complex, encoding: Enco
     return blocks
 
 
-def _without_modulation(blocks: Blocks) -> _Attempt:
-    source = make_source(blocks, 16)
-    model = Model(Basis(0, (0, 0)), 7, np.zeros((1, 1)), np.zeros(1), np.zeros(2, int))
-    n_phases = 7
-    # Any period does for choosing samples; this one is unlikely to keep step with a real one.
-    model = replace(model, period=2 * round(2 * blocks.encoding.oversampling) + 5)
-    return _Attempt(
-        source, model, measure_misfit(source, model, spread_angles(model.period, n_phases)), n_phases
-    )
-
-
-def _no_field(plain: _Attempt, standard: Lines, modulated: Lines, whitener: Complex) -> FieldFit:
+def _no_field(plain: Attempt, standard: Lines, modulated: Lines, whitener: Complex) -> FieldFit:
     encoding = plain.source.blocks.encoding
     if looks_modulated(standard, whitener, encoding):
         raise GpjcError("both ACS blocks are modulated: the standard ACS needs the modulation switched off")
@@ -171,81 +125,13 @@ def _swapped() -> GpjcError:
     )
 
 
-def _better(best: _Attempt | None, other: _Attempt | None) -> _Attempt | None:
-    """The later attempt if it fits, and clearly better than the earlier."""
-    if other is None or not other.fits:
-        return best
-    return other if best is None or other.misfit.of_signal < 0.8 * best.misfit.of_signal else best
-
-
-def _attempt(blocks: Blocks, period: float, tune: bool, thorough: bool) -> _Attempt | None:
-    """Fit a few phases, check on those between, and use many if the waveform has more to it."""
-    kx_per_cycle = period / blocks.encoding.oversampling
-    reach = max(16, 2 * kx_per_cycle) if blocks.is_volume else max(24, 2.5 * kx_per_cycle)
-    source = make_source(blocks, reach * (1.5 if tune or thorough else 1))
-    best: _Attempt | None = None
-    for n_phases in (13, 31) if blocks.is_volume else (17, 47):
-        if (model := fit_model(source, period, n_phases, tune, thorough)) is None:
-            break
-        between = measure_misfit(source, model, spread_angles(model.period, n_phases, 0.5))
-        attempt = _Attempt(source, model, between, n_phases)
-        if attempt.fits and (best is None or between.of_noise < 1.02 * best.misfit.of_noise):
-            best = attempt
-        if n_phases >= period or not _has_more_harmonics(source, model, between, n_phases):
-            break
-    return best
-
-
-def _has_more_harmonics(source: Source, model: Model, between: Misfit, n_phases: int) -> bool:
-    """Whether the highest harmonics are still strong, or the fit is worse between its phases than at them."""
-    if between.of_signal < _REFUSED and source.over_object(model.basis, model.harmonics[-4:]) > 0.015:
-        return True
-    if between.of_signal < _CLEAN:
-        return False
-    fitted = measure_misfit(source, model, spread_angles(model.period, n_phases)).of_signal
-    return bool(fitted < _REFUSED and between.of_signal > np.hypot(1.3 * fitted, _CLEAN))
-
-
-def _refit(attempt: _Attempt, period: float, tune: bool) -> _Attempt:
-    source, n_phases = attempt.source, attempt.n_phases
-    model = refine(source, replace(attempt.model, period=period), n_phases, tune)
-    return _Attempt(
-        source, model, measure_misfit(source, model, spread_angles(model.period, n_phases, 0.5)), n_phases
-    )
-
-
-def _estimate_period(blocks: Blocks, announced: float | None, thorough: bool) -> _Attempt | None:
-    """The fit at the period that the data show, or None if there is none."""
-    best = None
-    periods = candidate_periods(blocks)
-    if thorough:
-        periods = [period for period in periods[:1] if abs(period / (announced or np.inf) - 1) > 0.002]
-    for period in periods:
-        best = _better(best, _attempt(blocks, period, True, thorough))
-        # Other periods are worth trying only after a poor fit.
-        if best is not None and best.misfit.of_signal < _SATISFYING:
-            break
-    if best is None:
-        return None
-    # A multiple of the period fits as well, but with only every so many harmonics.
-    if (repeats := math.gcd(*((np.flatnonzero(best.model.harmonics.any(1)) + 1) // 2).tolist())) > 1:
-        shorter = _attempt(blocks, best.model.period / repeats, True, thorough)
-        best = _better(_better(None, shorter), best) or best
-    found, n_samples = best.model.period, blocks.encoding.n_samples
-    for simple in (round(found), n_samples / max(round(n_samples / found), FEWEST_CYCLES)):
-        detuning = found / simple - 1
-        if best.slip(detuning) < 0.01 or abs(detuning) < 4 * best.model.detuning_error:
-            return _refit(best, float(simple), tune=False)
-    return best
-
-
-def _checked(attempt: _Attempt, announced: float) -> FieldFit:
+def _checked(attempt: Attempt, announced: float) -> FieldFit:
     """The result, unless the data repeat at another period than the announced one."""
     model = attempt.model
     if model.period == announced:
         if abs(model.detuning) < 6 * model.detuning_error or attempt.slip(model.detuning) < _HARMLESS_SLIP:
             return _result(attempt)
-        tuned = _refit(attempt, announced / (1 + model.detuning), tune=True)
+        tuned = refit(attempt, announced / (1 + model.detuning), tune=True)
         if tuned.misfit.of_noise >= attempt.misfit.of_noise:
             return _result(attempt)
         attempt = tuned
@@ -258,7 +144,7 @@ def _checked(attempt: _Attempt, announced: float) -> FieldFit:
     return _result(attempt, *([f"{message}; the measured period is used"] if slip > _HARMLESS_SLIP else []))
 
 
-def _result(attempt: _Attempt, *warnings: str) -> FieldFit:
+def _result(attempt: Attempt, *warnings: str) -> FieldFit:
     model, misfit, encoding = attempt.model, attempt.misfit, attempt.source.blocks.encoding
     if misfit.of_signal > _DOUBTFUL:
         warnings += (

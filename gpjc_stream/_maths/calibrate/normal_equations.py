@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 
 from gpjc_stream._maths.calibrate.basis import Basis
 from gpjc_stream._maths.calibrate.blocks import phasor
 from gpjc_stream._maths.calibrate.pair import Samples, Source, chunks, local_power, predict
+from gpjc_stream._maths.calibration import legendre
 from gpjc_stream._maths.encoding import Complex, Mask, Real
 from gpjc_stream._maths.threads import parallel_map
 
@@ -114,10 +114,8 @@ def linearise(
     degree = int(basis.degrees[n_phase - 1])
     n_z, n_y, n_coils, n_x = source.images.shape
     in_z, in_y, in_x = (
-        legvander(2 * axis, top).T.astype(np.float32)
-        for axis, top in zip(source.axes, orders.max(0), strict=True)
+        legendre(axis, top + 1).T for axis, top in zip(source.axes, orders.max(0), strict=True)
     )
-    along_z, along_y = source.along_z * in_z[:, None], source.along_y * in_y[:, None]
     # Columns are made in the order that shares the most work, and sorted afterwards.
     made = np.lexsort(orders.T)
     place = np.argsort(made)
@@ -125,9 +123,16 @@ def linearise(
     radians_per_kx = 2 * np.pi * source.blocks.encoding.oversampling / samples.period
 
     def one(index: int) -> Real:
+        # Only the lines that have weight: in a volume that nearly halves the work.
+        weight = comparison.weights[index]
+        z, y = (np.flatnonzero(weight.any(axis=(other, 2, 3))) for other in (1, 0))
+        if not len(z):
+            return np.zeros((len(order), len(order)))
+        along_z, along_y = source.along_z[z] * in_z[:, None], source.along_y[y] * in_y[:, None]
+        weight, residual = weight[np.ix_(z, y)], comparison.residual[index][np.ix_(z, y)]
         modulation = phasor(-basis.evaluate(weights[index], source.axes))
         product = (source.images * modulation[:, :, None]).reshape(-1, n_x)
-        columns = np.empty((len(order), *samples.data.shape[1:]), np.complex64)
+        columns = np.empty((len(order), *residual.shape), np.complex64)
         hybrids = product @ (in_x[:, :, None] * samples.along_x[index])
         at = 0
         for x_order, hybrid in enumerate(hybrids.reshape(len(in_x), n_z, n_y, -1)):
@@ -143,14 +148,14 @@ def linearise(
                 out = columns[at : at + count].reshape(-1, lines.shape[1])
                 np.matmul(along_z[:count].reshape(-1, n_z), lines, out=out)
                 at += count
-        root = np.repeat(np.sqrt(2 * comparison.weights[index]), n_coils, axis=2)
+        root = np.repeat(np.sqrt(2 * weight), n_coils, axis=2)
         flat = columns.reshape(len(columns), -1).view(np.float32)
         flat[:n_phase] *= np.repeat(root.ravel() * np.float32(comparison.gain), 2)
         kx = np.repeat(np.broadcast_to(samples.kx[index].astype(np.float32), root.shape).ravel(), 2)
         flat[n_phase:-2] = flat[place[:n_drift]] * (2 * np.pi * kx)
         flat[-2] = rates[index, made].astype(np.float32) @ flat[:n_phase] * (radians_per_kx * kx)
         # The derivatives all carry a factor of -i, which the residual takes instead.
-        columns[-1] = 1j * root * comparison.residual[index]
+        columns[-1] = 1j * root * residual
         return np.asarray((flat @ flat.T)[np.ix_(order, order)])
 
     products = np.array(parallel_map(one, range(len(weights))), float)

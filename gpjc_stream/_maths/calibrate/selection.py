@@ -148,4 +148,4 @@ def _pruned(
 
 
 def _solve_lower(factor: Real, values: Real) -> Real:
-    return np.asarray(scipy.linalg.solve_triangular(factor, values, lower=True, check_finite=False))
+    return np.asarray(scipy.linalg.lapack.dtrtrs(factor.T, values, trans=1)[0])

@@ -13,7 +13,7 @@ from gpjc_stream._maths.encoding import Complex, Mask, Real
 
 _DEGREE = 4
 _SECOND_DEGREE = 6
-_QUICK = Effort(3, 3, 0)
+_QUICK_SLICE, _QUICK_VOLUME = Effort(3, 3, 0), Effort(2, 3, 0)
 _THOROUGH = (Effort(5, 6, 0.4), Effort(5, 10, 0))
 _CLOSE = 0.05  # the fraction of the power that a phase may leave unexplained without a second try
 _USABLE = 0.3
@@ -41,10 +41,19 @@ class _Best:
         return self.good | (self.mismatch < _USABLE)
 
     def offer(self, phases: Mask, weights: Real) -> None:
-        """Polish new weights for some phases, and keep those that are better."""
-        source, samples, basis = self.source, self.samples.at(phases), self.basis
+        """Keep the new weights of those phases for which they are better."""
         size = max(weights.shape[1], self.weights.shape[1])
-        weights = np.pad(weights, [(0, 0), (0, size - weights.shape[1])])
+        weights, self.weights = _padded(weights, size), _padded(self.weights, size)
+        merit, mismatch = _judge(self.source, self.samples.at(phases), self.basis, weights)
+        better = merit > self.merit[phases]
+        index = np.flatnonzero(phases)[better]
+        self.weights[index] = weights[better]
+        self.merit[index], self.mismatch[index] = merit[better], mismatch[better]
+
+    def polish(self, phases: Mask, weights: Real) -> None:
+        """Offer what a few Gauss-Newton steps make of the weights."""
+        source, samples, basis = self.source, self.samples.at(phases), self.basis
+        size = weights.shape[1]
         prior = basis.prior_precision()[:size]
         for _ in range(5):
             comparison = compare(source, samples, basis, weights)
@@ -55,20 +64,15 @@ class _Best:
             weights = weights + step
             if source.over_object(basis, step) < 0.2:
                 break
-        merit, mismatch = _judge(source, samples, basis, weights)
-        self.weights = np.pad(self.weights, [(0, 0), (0, size - self.weights.shape[1])])
-        better = merit > self.merit[phases]
-        index = np.flatnonzero(phases)[better]
-        self.weights[index], self.merit[index], self.mismatch[index] = (
-            weights[better],
-            merit[better],
-            mismatch[better],
-        )
+        self.offer(phases, weights)
 
     def guess(self, effort: Effort) -> None:
         """Offer what the kernels give, wherever the fit is not close."""
         if (phases := self.mismatch > _CLOSE).any():
-            self.offer(phases, first_guess(self.source, self.samples.at(phases), self.basis, _DEGREE, effort))
+            weights = first_guess(self.source, self.samples.at(phases), self.basis, _DEGREE, effort)
+            self.offer(phases, weights)
+            if (rough := phases & (self.mismatch > _CLOSE)).any():
+                self.polish(rough, weights[rough[phases]])
 
     def spread(self) -> None:
         """Offer the continuation of the phases that fit to those that do not."""
@@ -77,9 +81,7 @@ class _Best:
             series = smooth_series(self.samples.angles, self.centred(), good)
             weights = waveforms(len(series), samples.angles).T @ series
             weights[:, 0] += _phase_left(self.source, samples, self.basis, weights)
-            self.offer(
-                ~good, np.pad(weights, [(0, 0), (0, self.basis.count(_SECOND_DEGREE) - weights.shape[1])])
-            )
+            self.polish(~good, _padded(weights, self.basis.count(_SECOND_DEGREE)))
             if self.good.sum() <= good.sum():
                 break
 
@@ -117,7 +119,8 @@ def fit_each_phase(
 ) -> tuple[Real, Mask] | None:
     """``(phase, polynomial)`` weights and which of them can be trusted; None if too few can."""
     best = _Best(source, samples, basis)
-    for effort in _THOROUGH if thorough else (_QUICK,):
+    quick = _QUICK_VOLUME if source.blocks.is_volume else _QUICK_SLICE
+    for effort in _THOROUGH if thorough else (quick,):
         best.guess(effort)
         best.spread()
     return (best.unwrapped(), best.usable) if best.usable.sum() >= 3 else None
@@ -129,6 +132,10 @@ def smooth_series(angles: Real, values: Real, known: Mask) -> Real:
     courses = waveforms(n_waveforms, angles[known])
     roughness = 1e-4 * ((np.arange(n_waveforms) + 1) // 2) ** 6.0
     return np.asarray(np.linalg.solve(courses @ courses.T + np.diag(roughness), courses @ values[known]))
+
+
+def _padded(weights: Real, size: int) -> Real:
+    return np.pad(weights, [(0, 0), (0, size - weights.shape[1])])
 
 
 def _by_phase(values: Complex | Real) -> Complex:
