@@ -1,0 +1,72 @@
+"""Runs gpjc as a user would, and reads the figures off its log."""
+
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+
+from benchmarks.scans import error_percent
+from gpjc_stream._mrd.files import read_images
+
+GPJC = [sys.executable, "-m", "gpjc_stream"]
+
+
+@dataclass
+class Run:
+    seconds: float
+    peak_gb: float
+    log: str
+    error: float = 0.0
+    factor: float = 0.0
+
+    def number(self, pattern):
+        return float(re.search(pattern, self.log)[1])
+
+    @property
+    def stages(self):
+        stages = defaultdict(float)
+        for name, seconds in re.findall(r"([a-z ]+) took ([\d.]+) s", self.log):
+            stages[name.strip()] += float(seconds)
+        return stages
+
+
+def timed(command, environment=None):
+    """Wall time and peak resident memory of a command, start-up included."""
+    # A fresh interpreter stands between, since a child's peak starts at that of the process that forked it.
+    with tempfile.NamedTemporaryFile("r") as figures:
+        done = subprocess.run(
+            [sys.executable, "-c", _MEASURE, figures.name, *map(str, command)],
+            env={**os.environ, **(environment or {})},
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            check=False,
+        )
+        if done.returncode:
+            raise SystemExit(f"{' '.join(map(str, command))} failed:\n{done.stdout}")
+        return Run(*map(float, figures.read().split()), done.stdout)
+
+
+_MEASURE = """
+import resource, subprocess, sys, time
+start = time.monotonic()
+status = subprocess.call(sys.argv[2:])
+peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+print(time.monotonic() - start, peak / 1e9, file=open(sys.argv[1], "w"), flush=True)
+sys.exit(status)
+"""
+
+
+def gpjc(command, scan_path, *flags, **settings):
+    """``gpjc recon`` or ``gpjc replay`` on a scan, scored against its truth."""
+    with tempfile.TemporaryDirectory() as folder:
+        output = Path(folder, "images.h5")
+        properties = [word for name, value in settings.items() for word in ("--set", f"{name}={value}")]
+        run = timed([*GPJC, command, scan_path, "-o", output, *flags, *properties])
+        image = read_images(output)[0]
+    run.error, run.factor = error_percent(image.data[0], scan_path), float(image.meta["CompressionFactor"][0])
+    return run
