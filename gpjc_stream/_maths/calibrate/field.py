@@ -12,7 +12,7 @@ from gpjc_stream._maths.calibrate.coils import standard_rectangle
 from gpjc_stream._maths.calibrate.noise import noise_variance
 from gpjc_stream._maths.calibrate.pair import Blocks
 from gpjc_stream._maths.calibrate.periodicity import SHORTEST_PERIOD
-from gpjc_stream._maths.calibrate.search import CLEAN, REFUSED, Attempt, refit, search, without_modulation
+from gpjc_stream._maths.calibrate.search import CLEAN, Attempt, refit, search, without_modulation
 from gpjc_stream._maths.calibrate.signs import ghosting, looks_modulated
 from gpjc_stream._maths.calibration import Field
 from gpjc_stream._maths.encoding import Complex, Encoding, Lines, Real
@@ -60,7 +60,7 @@ def fit_field(
     with single_threaded_blas():
         blocks = _blocks(standard, modulated, whitener, encoding)
         plain = without_modulation(blocks)
-        if plain.misfit.of_signal < CLEAN:
+        if plain.misfit.of_signal < CLEAN and abs(ghosting(blocks)) < 2 * _GHOSTS:
             return _no_field(plain, standard, modulated, whitener)
         if (best := search(blocks, period)) is not None:
             if ghosting(blocks) < -_GHOSTS:
@@ -68,7 +68,7 @@ def fit_field(
             return _result(best) if period is None else _checked(best, period)
         if looks_modulated(standard, whitener, encoding, modulated, _CLEAR_SIDE_BANDS):
             raise _swapped()
-        if plain.misfit.of_signal < REFUSED and abs(ghosting(blocks)) < 2 * _GHOSTS:
+        if plain.misfit.of_signal < 2 * _DOUBTFUL and abs(ghosting(blocks)) < 2 * _GHOSTS:
             return _no_field(plain, standard, modulated, whitener)
     suspicion = (
         "the period was not found (set period_samples)"

@@ -88,7 +88,7 @@ def compare(source: Source, samples: Samples, basis: Basis, phase_weights: Real)
     """Predict the data, and weigh each sample by how well it can be predicted."""
     prediction = predict_all(source, samples, basis, phase_weights)
     # Signal from beyond the block resembles that at its edge, so it would bias the fit even when faint.
-    valid = samples.valid & predictable(source, basis, phase_weights, spreads=1, margin=1)
+    valid = samples.valid & predictable(source, basis, phase_weights, spreads=1, margin=2)
     floor = 1 + source.blocks.modulated_noise + _MODEL_ERROR**2 * samples.level
     weights = valid / (floor + samples.level)
     for _ in range(2):

@@ -181,8 +181,8 @@ def take_samples(source: Source, period: float, angles: Real) -> Samples:
 
 
 def spread_angles(period: float, count: int, offset: float = 0) -> Real:
-    """``count`` evenly spaced phases, or as many as the period has samples."""
-    count = min(count, int(np.ceil(period)))
+    """``count`` evenly spaced phases, or one for each sample of the period if that is hardly more."""
+    count = count if period > 1.3 * count else int(np.ceil(period))
     return 2 * np.pi * (np.arange(count) + offset) / count
 
 

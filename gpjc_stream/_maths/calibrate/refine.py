@@ -16,6 +16,7 @@ from gpjc_stream._maths.encoding import Integers, Mask, Real
 
 _DRIFT_DEGREE = 3
 _MOST_STEPS = 10
+_LOST = 3.0  # a step of this many radians comes from no minimum
 _SETTLED = 0.02  # radians over the object; the step after one this small is far smaller
 
 
@@ -87,7 +88,7 @@ def refine(source: Source, model: Model, n_phases: int, tune: bool) -> Model:
         if samples.period != model.period:
             samples = take_samples(source, model.period, spread_angles(model.period, n_phases))
         model, change = _step(source, samples, model, model.weights(samples.angles), tune)
-        if change < _SETTLED:
+        if not _SETTLED < change < _LOST:
             break
     return model
 

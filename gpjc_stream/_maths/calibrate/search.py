@@ -15,7 +15,7 @@ from gpjc_stream._maths.calibrate.verdict import Misfit, measure_misfit
 
 CLEAN = 0.03  # residuals, as fractions of the signal
 _SATISFYING = 0.08
-REFUSED = 0.30
+_REFUSED = 0.30
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Attempt:
 
     @property
     def fits(self) -> bool:
-        return self.misfit.of_signal < min(REFUSED, 0.6 * self.misfit.unmodulated)
+        return self.misfit.of_signal < min(_REFUSED, 0.6 * self.misfit.unmodulated)
 
     def slip(self, detuning: float) -> float:
         """The phase error at the far end of the readout, in radians, from a relative error in frequency."""
@@ -77,25 +77,29 @@ def _attempt(blocks: Blocks, period: float, tune: bool, thorough: bool) -> Attem
     source = make_source(blocks, reach * (1.5 if tune or thorough else 1))
     best: Attempt | None = None
     for n_phases in (13, 31) if blocks.is_volume else (17, 47):
-        if (model := fit_model(source, period, n_phases, tune, thorough)) is None:
+        try:
+            model = fit_model(source, period, n_phases, tune, thorough)
+        except np.linalg.LinAlgError:  # only a fit that has already run away is this ill-conditioned
+            break
+        if model is None:
             break
         between = measure_misfit(source, model, spread_angles(model.period, n_phases, 0.5))
         attempt = Attempt(source, model, between, n_phases)
         if attempt.fits and (best is None or between.of_noise < 1.02 * best.misfit.of_noise):
             best = attempt
-        if n_phases >= period or not _has_more_harmonics(source, model, between, n_phases):
+        if len(between.angles) >= period or not _has_more_harmonics(source, model, between, n_phases):
             break
     return best
 
 
 def _has_more_harmonics(source: Source, model: Model, between: Misfit, n_phases: int) -> bool:
     """Whether the highest harmonics are still strong, or the fit is worse between its phases than at them."""
-    if between.of_signal < REFUSED and source.over_object(model.basis, model.harmonics[-4:]) > 0.01:
+    if between.of_signal < _REFUSED and source.over_object(model.basis, model.harmonics[-4:]) > 0.01:
         return True
     if between.of_signal < CLEAN:
         return False
     fitted = measure_misfit(source, model, spread_angles(model.period, n_phases)).of_signal
-    return bool(fitted < REFUSED and between.of_signal > np.hypot(1.3 * fitted, CLEAN))
+    return bool(fitted < _REFUSED and between.of_signal > np.hypot(1.3 * fitted, CLEAN))
 
 
 def refit(attempt: Attempt, period: float, tune: bool) -> Attempt:

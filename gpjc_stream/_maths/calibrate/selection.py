@@ -86,7 +86,9 @@ def solve_jointly(
                 matrix[term == row] += mixed[term, :, column].T
         return matrix, (courses @ target)[term, column], term, column
 
-    for _ in range(10):
+    harmonic = np.append((np.arange(len(waveforms)) + 1) // 2, 0)
+    # Where part of the period has no signal any harmonic can fit the rest, so low ones get the first chance.
+    for highest in ([] if counts.any() else [1, 3]) + [np.inf] * 10:
         matrix, right, term, column = system(counts)
         estimate, covariance, kept = _pruned(matrix, right, term, sizes, penalty)
         counts = np.bincount(term[kept], minlength=len(courses))[:-1]
@@ -100,13 +102,13 @@ def solve_jointly(
             profit = _profit(scores, penalty)
             allowed = sizes[(sizes >= counts[index]) & (sizes <= len(scores))]
             wanted[index] = allowed[np.argmax(profit[allowed])]
-            gains[index] = profit[wanted[index]] - profit[counts[index]]
+            gains[index] = (profit[wanted[index]] - profit[counts[index]]) * (harmonic[index] <= highest)
         # Terms mimic one another while a stronger one is missing, so the strongest enter first.
         order = np.argsort(-gains)
         affordable = counts.sum() + np.cumsum((wanted - counts)[order]) <= _MOST_UNKNOWNS
         entering = order[affordable & (gains[order] > 0.01 * gains.max())]
         used = counts.copy()
-        if not len(entering):
+        if not len(entering) and highest == np.inf:
             break
         counts[entering] = wanted[entering]
     return Solution(values[:-2, :n_phase], values[-2, n_phase:-1], used, float(detuning), float(error))

@@ -18,6 +18,7 @@ _THOROUGH = (Effort(5, 6, 0.4), Effort(5, 10, 0))
 _CLOSE = 0.05  # the fraction of the power that a phase may leave unexplained without a second try
 _USABLE = 0.3
 _HOPELESS = 0.5
+_EVIDENCE = 40  # a smaller gain in log-likelihood can be had from noise
 
 
 class _Best:
@@ -160,4 +161,5 @@ def _judge(source: Source, samples: Samples, basis: Basis, weights: Real) -> tup
     gain = (overlap / predicted).astype(np.float32)[:, None, None, None, None]
     left = local_power(data - gain * prediction, samples.valid)
     merit = _by_phase(np.where(samples.valid, np.log((samples.level + noise) / (left + noise)), 0)).real
-    return merit, (1 - overlap**2 / (signal * predicted)).clip(0)
+    merit = merit * data.shape[3]
+    return merit, np.where(merit > _EVIDENCE, (1 - overlap**2 / (signal * predicted)).clip(0), 1)

@@ -66,4 +66,5 @@ def _sums(source: Source, samples: Samples, prediction: Complex, trusted: Mask) 
     noise = own_noise + source.noise * abs(gain) ** 2 * signal / (signal + source.noise)
     residual = power(data - np.complex64(gain) * prediction)
     of_noise = np.sqrt((residual * trusted / noise).mean() / max(trusted.mean(), 1e-20))
-    return total(residual - noise), total(power(data) - own_noise), float(of_noise)
+    # The noise level is itself uncertain by a few percent, which must not count against a dim scan.
+    return total(residual - 1.03 * noise), total(power(data) - own_noise), float(of_noise)
