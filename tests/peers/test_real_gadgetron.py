@@ -62,14 +62,10 @@ def test_modules_end_when_gadgetron_is_killed(home):
         client.send(*conversation(scan.header_xml, scan.items[:20], "gpjc_execute_split.xml")[:-1])
 
         def running_modules():
-            family = gadgetron.children(recursive=True)
-            modules = [each for each in family if "gadgets.gadgetron" in each.cmdline()]
             log = (home / "gadgetron.log").read_text()
-            return (
-                len(modules) == 3
-                and all(f"{each.pid} gadgets.gadgetron" in log for each in modules)
-                and modules
-            )
+            family = gadgetron.children(recursive=True)
+            modules = [each for each in family if f"[ext. {each.pid} gadgets.gadgetron" in log]
+            return len(modules) == 3 and modules
 
         modules = eventually(running_modules, "three modules")
         for each in {module.parent() for module in modules}:
