@@ -89,7 +89,7 @@ def principal_coils(lines: Lines, whitener: Complex, encoding: Encoding) -> tupl
     first = max(0, round(encoding.center_sample - reach))
     data = central_lines(Lines(lines.k, lines.data[..., first : round(encoding.center_sample + reach)]), 256)
     # Averaging the oversampled samples removes most of the noise from beyond the field of view.
-    data = sum(data[..., at::step][..., : data.shape[2] // step] for at in range(step)) / step
+    data = data[..., : data.shape[2] // step * step].reshape(*data.shape[:2], -1, step).mean(-1)
     data = whitener.astype(complex) @ np.concatenate(list(data), axis=1)
     # The few brightest samples would otherwise hide the coils that see only a small region.
     size = np.linalg.norm(data, axis=0)

@@ -21,8 +21,8 @@ from gpjc_stream._maths.threads import single_threaded_blas
 _DOUBTFUL = 0.10  # a residual, as a fraction of the signal
 _HARMLESS_SLIP = 0.03  # radians that a wrong period puts on the ends of the readout
 _REFUSED_SLIP = 0.15
-_CLEAR_SIDE_BANDS = 0.1
-_GHOSTS = 0.02
+_GHOSTS = 0.02  # the least difference in `ghosting` that is not chance
+_CLEAR_GHOSTS = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,16 +59,19 @@ def fit_field(
         )
     with single_threaded_blas():
         blocks = _blocks(standard, modulated, whitener, encoding)
+        ghosts = ghosting(blocks)
+        if ghosts < -_GHOSTS and looks_modulated(standard, whitener, encoding, modulated):
+            raise _swapped()
         plain = without_modulation(blocks)
-        if plain.misfit.of_signal < CLEAN and abs(ghosting(blocks)) < 2 * _GHOSTS:
+        if plain.misfit.of_signal < CLEAN and abs(ghosts) < 2 * _GHOSTS:
             return _no_field(plain, standard, modulated, whitener)
         if (best := search(blocks, period)) is not None:
-            if ghosting(blocks) < -_GHOSTS:
+            if ghosts < -_GHOSTS:
                 raise _swapped()
             return _result(best) if period is None else _checked(best, period)
-        if looks_modulated(standard, whitener, encoding, modulated, _CLEAR_SIDE_BANDS):
+        if ghosts < -_CLEAR_GHOSTS:
             raise _swapped()
-        if plain.misfit.of_signal < 2 * _DOUBTFUL and abs(ghosting(blocks)) < 2 * _GHOSTS:
+        if plain.misfit.of_signal < 2 * _DOUBTFUL and abs(ghosts) < 2 * _GHOSTS:
             return _no_field(plain, standard, modulated, whitener)
     suspicion = (
         "the period was not found (set period_samples)"

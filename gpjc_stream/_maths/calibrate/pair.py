@@ -54,7 +54,7 @@ class Source:
 
     @property
     def noise(self) -> float:
-        """The most variance that a prediction has: the part of the block's noise that lies within the images."""
+        """A prediction's largest variance: the part of the block's noise that lies within the images."""
         x = self.axes[2]
         return float((x[1] - x[0]) * len(x) / self.blocks.encoding.oversampling)
 

@@ -115,7 +115,7 @@ def solve_jointly(
 
 
 def _profit(scores: Real, penalty: float) -> Real:
-    """What a term gains with none, one, two... of its polynomials, each of which lowers chi-square by its score."""
+    """A term's gain with none, one, two... polynomials, each lowering chi-square by its score."""
     return np.append(0, np.cumsum(scores - penalty) - 2 * penalty)
 
 

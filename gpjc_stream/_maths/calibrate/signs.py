@@ -15,13 +15,12 @@ from gpjc_stream._maths.calibrate.pair import Blocks
 from gpjc_stream._maths.encoding import Complex, Encoding, Lines, Real
 
 _N_LINES = 48
+_SHARE = 0.02  # of the signal
 _BEAT = 6  # how far a periodic swing stands above the frequencies around it
 
 
-def looks_modulated(
-    lines: Lines, whitener: Complex, encoding: Encoding, plain: Lines | None = None, share: float = 0.02
-) -> bool:
-    """Whether at least ``share`` of the lines' signal lies in side bands beyond the readout's field of view.
+def looks_modulated(lines: Lines, whitener: Complex, encoding: Encoding, plain: Lines | None = None) -> bool:
+    """Whether part of the lines' signal lies in side bands beyond the readout's field of view.
 
     An object longer than the field of view also has signal there. It is told from side bands by
     ``plain``, lines of the same object without modulation, or else by not swinging periodically.
@@ -30,11 +29,11 @@ def looks_modulated(
     mixing = principal_coils(lines, whitener, encoding)[0][:8] @ whitener
     data, noise = _levelled(lines, mixing, encoding)
     outside = _share_outside(data, noise, encoding)
-    if outside < share:
+    if outside < _SHARE:
         return False
     if plain is not None:
         own = _share_outside(*_levelled(plain, mixing, encoding), encoding)
-        return outside > 1.3 * own + share
+        return outside > 1.3 * own + _SHARE
     n_samples = data.shape[-1]
     beats = _beats(data, noise)
     prominence = beats / (ndimage.median_filter(beats, 25, mode="mirror") + 1e-3 * beats.max() + 1e-20)

@@ -30,7 +30,7 @@ class _Best:
     def __init__(self, source: Source, samples: Samples, basis: Basis) -> None:
         self.source, self.samples, self.basis = source, samples, basis
         n_phases = len(samples.angles)
-        self.weights = np.zeros((n_phases, basis.count(_DEGREE)))
+        self.weights: Real = np.zeros((n_phases, basis.count(_DEGREE)))
         self.merit, self.mismatch = np.full(n_phases, -np.inf), np.ones(n_phases)
 
     @property
@@ -67,9 +67,9 @@ class _Best:
                 break
         self.offer(phases, weights)
 
-    def guess(self, effort: Effort) -> None:
+    def guess(self, effort: Effort, among: Mask) -> None:
         """Offer what the kernels give, wherever the fit is not close."""
-        if (phases := self.mismatch > _CLOSE).any():
+        if (phases := among & (self.mismatch > _CLOSE)).any():
             weights = first_guess(self.source, self.samples.at(phases), self.basis, _DEGREE, effort)
             self.offer(phases, weights)
             if (rough := phases & (self.mismatch > _CLOSE)).any():
@@ -120,15 +120,20 @@ def fit_each_phase(
 ) -> tuple[Real, Mask] | None:
     """``(phase, polynomial)`` weights and which of them can be trusted; None if too few can."""
     best = _Best(source, samples, basis)
+    # Where phases are costly, a third of them shows whether the rest are worth trying.
+    first = np.arange(len(samples.angles)) % (3 if thorough or source.blocks.is_volume else 1) == 0
     quick = _QUICK_VOLUME if source.blocks.is_volume else _QUICK_SLICE
     for effort in _THOROUGH if thorough else (quick,):
-        best.guess(effort)
+        best.guess(effort, first)
+        if best.mismatch.min() > _HOPELESS:
+            continue
+        best.guess(effort, ~first)
         best.spread()
     return (best.unwrapped(), best.usable) if best.usable.sum() >= 3 else None
 
 
 def smooth_series(angles: Real, values: Real, known: Mask) -> Real:
-    """``(waveform, ...)`` weights of the smoothest periodic curves through the known ``(phase, ...)`` values."""
+    """``(waveform, ...)`` weights of smooth periodic curves through the known ``(phase, ...)`` values."""
     n_waveforms = 2 * ((len(angles) - 1) // 2) + 1
     courses = waveforms(n_waveforms, angles[known])
     roughness = 1e-4 * ((np.arange(n_waveforms) + 1) // 2) ** 6.0
