@@ -16,7 +16,7 @@ from gpjc_stream._maths.reconstruction import Reconstructor, SolverSettings
 from gpjc_stream._maths.threads import parallel_map, single_threaded_blas
 from gpjc_stream._scan.items import Frame
 from gpjc_stream._scan.partial_fourier import complete_kspace
-from gpjc_stream._scan.profiles import lines_agree, readout_extent, widen
+from gpjc_stream._scan.profiles import lines_agree, may_be_modulated, readout_extent, widen
 from gpjc_stream._scan.shaping import map_to_frame, to_frame
 
 _LINES_AT_ONCE = 16
@@ -111,7 +111,7 @@ def reconstruct(
     if (
         found.field is None
         and not lines_agree(calibration._standard, imaging, found.whitener)
-        and steps.looks_modulated(imaging, found.whitener, found.encoding)
+        and may_be_modulated(imaging, found.whitener, found.encoding, calibration._standard)
     ):
         raise GpjcError("the imaging lines look modulated, but the calibration has no modulated ACS")
 

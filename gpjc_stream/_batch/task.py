@@ -7,13 +7,13 @@ from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
+from gpjc_stream._allocator import release_free_memory
 from gpjc_stream._chain.chain import Chain
 from gpjc_stream._chain.context import Context
 from gpjc_stream._chain.runner import run_chain
 from gpjc_stream._cli.outputs import save_images
 from gpjc_stream._mrd.files import open_scan
 from gpjc_stream._mrd.notices import describe_failure
-from gpjc_stream._server.memory import release_free_memory
 
 _QUEUE_BYTES = 32 << 20
 _PROCESS_BYTES = 400_000_000

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import importlib
 import io
 import os
@@ -13,6 +14,7 @@ import threading
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+from gpjc_stream._allocator import reuse_freed_memory
 from gpjc_stream._cli import commands
 from gpjc_stream._cli.terminal import logging_to_terminal
 from gpjc_stream._mrd.notices import describe_failure, one_line
@@ -20,6 +22,8 @@ from gpjc_stream._mrd.notices import describe_failure, one_line
 _DESCRIPTION = "Reconstruct Wave-CAIPI, FRONSAC and local-B0-coil scans, from a file or as they stream in."
 _EPILOG = "Start with `gpjc demo`. `gpjc COMMAND --help` explains a command."
 _FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130
+_GC_THRESHOLD = 50_000
+"""Python's default of 700 new objects makes it collect over and over while the libraries load."""
 
 
 class _UsageError(Exception):
@@ -66,7 +70,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _run(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a file's name must not fail the log
         sys.stdout.reconfigure(errors="backslashreplace")
+    reuse_freed_memory()
+    gc.set_threshold(_GC_THRESHOLD)
     status = _run(sys.argv[1:])
+    gc.freeze()  # or the exit spends half a second collecting Numba's objects
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # from here on, Ctrl-C would leave a traceback
     try:
         sys.stdout.flush()

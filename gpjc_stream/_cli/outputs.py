@@ -10,22 +10,21 @@ from pathlib import Path
 
 from gpjc_stream._chain.context import log
 from gpjc_stream._errors import GpjcError
-from gpjc_stream._export import export_images
+from gpjc_stream._export import EXPORT_SUFFIXES, export_images
 from gpjc_stream._mrd.atomic import check_output
 from gpjc_stream._mrd.files import write_images
 from gpjc_stream._mrd.messages import Image
 from gpjc_stream._mrd.notices import describe_failure
 
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".mrd")
-_EXPORT_SUFFIXES = (".png", ".nii", ".nii.gz", ".dcm")
 
 
 def check_outputs(paths: Sequence[Path], overwrite: bool, scan: Path) -> None:
     """Refuse whatever would keep the images from being written."""
     for index, path in enumerate(paths):
-        if path.suffix and not path.name.lower().endswith(_HDF5_SUFFIXES + _EXPORT_SUFFIXES):
+        if path.suffix and not path.name.lower().endswith(_HDF5_SUFFIXES + EXPORT_SUFFIXES):
             raise GpjcError(
-                f"cannot tell the format of {path}: use .h5, {', '.join(_EXPORT_SUFFIXES)}, "
+                f"cannot tell the format of {path}: use .h5, {', '.join(EXPORT_SUFFIXES)}, "
                 "or no suffix for a DICOM folder"
             )
         if path.exists() and scan.exists() and path.samefile(scan):

@@ -11,7 +11,7 @@ from gpjc_stream._export.stacks import group_by_series, make_stacks
 from gpjc_stream._mrd.atomic import atomic_output, check_output
 from gpjc_stream._mrd.messages import Image
 
-_SUFFIXES = (".png", ".nii", ".nii.gz", ".dcm")
+EXPORT_SUFFIXES = (".png", ".nii", ".nii.gz", ".dcm")
 
 
 def export_images(
@@ -60,9 +60,9 @@ def export_images(
 
 
 def _suffix(path: Path) -> str:
-    suffix = next((suffix for suffix in _SUFFIXES if path.name.lower().endswith(suffix)), "")
+    suffix = next((suffix for suffix in EXPORT_SUFFIXES if path.name.lower().endswith(suffix)), "")
     if path.suffix and not suffix:
-        raise GpjcError(f"cannot tell the format of {path}: end it in {', '.join(_SUFFIXES)}")
+        raise GpjcError(f"cannot tell the format of {path}: end it in {', '.join(EXPORT_SUFFIXES)}")
     return suffix
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
 import resource
 import threading
 from contextlib import suppress
@@ -45,21 +44,6 @@ def default_budget() -> int:
     if address_space != resource.RLIM_INFINITY:
         limit = min(limit, address_space)
     return max(int(0.9 * limit) - _SERVER_BYTES, limit // 4)
-
-
-def reuse_freed_memory() -> None:
-    """Have glibc keep freed buffers for the next readouts: a fresh page costs more than a copy into it."""
-    trim_threshold, top_pad, mmap_threshold, arena_max = -1, -2, -3, -8
-    options = {trim_threshold: 64 << 20, top_pad: 64 << 20, mmap_threshold: 32 << 20, arena_max: 2}
-    with suppress(AttributeError, OSError):
-        for option, value in options.items():
-            ctypes.CDLL(None).mallopt(option, value)
-
-
-def release_free_memory() -> None:
-    """Hand emptied buffers back to the system, which glibc does not do unasked."""
-    with suppress(AttributeError, OSError):
-        ctypes.CDLL(None).malloc_trim(0)
 
 
 class Ledger:

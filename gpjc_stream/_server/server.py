@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 
+from gpjc_stream._allocator import release_free_memory
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._mrd.notices import describe_failure, error_text
 from gpjc_stream._mrd.protocol import Close, Text, encode
@@ -20,7 +21,6 @@ from gpjc_stream._server import access
 from gpjc_stream._server.conversation import GREETING_S, Conversation
 from gpjc_stream._server.link import Link
 from gpjc_stream._server.logs import log, logging_to_stderr
-from gpjc_stream._server.memory import release_free_memory, reuse_freed_memory
 from gpjc_stream._server.metrics import serve_http
 from gpjc_stream._server.recovery import recover
 from gpjc_stream._server.reports import Failure
@@ -37,7 +37,6 @@ _LAST_WORDS_S = 5
 def serve(settings: Settings) -> None:
     """Serve until SIGTERM or SIGINT, then drain. Must run on the main thread of a process of its own."""
     os.umask(0o077)
-    reuse_freed_memory()
     with suppress(ValueError, OSError):
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
         wanted = max(soft, 16 * (settings.max_connections + 4 * _EXTRA_CONNECTIONS))

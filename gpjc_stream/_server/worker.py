@@ -17,6 +17,7 @@ from contextlib import suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
 
+from gpjc_stream._allocator import reuse_freed_memory
 from gpjc_stream._chain.config import Chain, apply_parameters, load_chain, parse_chain
 from gpjc_stream._chain.context import Context, Stage
 from gpjc_stream._chain.runner import run_chain
@@ -27,7 +28,6 @@ from gpjc_stream._mrd.protocol import Close, ConfigName, Image, encode, read_eve
 from gpjc_stream._scan.noise_store import StoredNoise
 from gpjc_stream._server import reports
 from gpjc_stream._server.logs import route_logging
-from gpjc_stream._server.memory import reuse_freed_memory
 
 _PLAIN_NAME = re.compile(r"\w[\w.+-]{0,99}", re.ASCII)
 _QUEUE_BYTES = 32 << 20
