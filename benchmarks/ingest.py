@@ -1,6 +1,5 @@
 """How fast a server takes in and compresses imaging readouts."""
 
-import statistics
 import time
 
 from gpjc_stream._client import Client, opening_messages
@@ -12,8 +11,8 @@ TR_S = 5e-3
 _N_TO_FORESEE = 100
 
 
-def measure(server, path, repeats=3):
-    """Seconds from sending to compressed, per readout; and the sender's worst lag in a scan paced at TR_S."""
+def measure(server, path, repeats=7):
+    """Each run's seconds per readout from sent to compressed, and the sender's worst lag at TR_S."""
     with open_scan(path) as scan:
         opening, readouts = opening_messages("default.xml", scan.header_xml, {}), list(scan)
     others = ismrmrd.ACQ_IS_NOISE_MEASUREMENT, ismrmrd.ACQ_IS_PARALLEL_CALIBRATION
@@ -36,4 +35,4 @@ def measure(server, path, repeats=3):
         readout.head.acquisition_time_stamp = round(index * TR_S / TICK_S)
     client = Client("127.0.0.1", server.port)
     list(client.exchange(opening, readouts, realtime=True))
-    return statistics.median(times), client.timing.lag_s
+    return sorted(times), client.timing.lag_s

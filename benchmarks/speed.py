@@ -18,8 +18,9 @@ from gpjc_stream._maths.warm import warm_kernels
 from tests.server.harness import running_server
 
 CS = "wave-3d-small-cs"
-BART_WEIGHT = 0.01
-BART_BEST = {"n_coils": 12, "oversampling": 2.5, "weight": 0.01, "iterations": 50}
+CALIBRATION = ("noise", "coil maps", "field")
+BART_WEIGHT = 0.009
+BART_BEST = {"n_coils": 12, "oversampling": 2.0, "weight": 0.006, "iterations": 40}
 """The quickest setting found that brings BART to 5% error; `bart-search` tries its neighbours."""
 
 
@@ -67,11 +68,13 @@ def bart(scans, args):
         print(f"  {(long.seconds + (70 - n) * theirs) / job.seconds:.1f}x faster than 70 BART iterations")
         best = _tuned_bart(folder, path, calibration, lines, **BART_BEST)
     count = next(
-        (count for count in range(12, 60, 2) if gpjc("recon", path, iterations=count).error <= best.error), 60
+        (count for count in range(16, 60, 2) if gpjc("recon", path, iterations=count).error <= best.error), 60
     )
     equal = median_run(3, "recon", path, iterations=count)
     show(f"our whole job at that error, {count} iterations", equal)
     print(f"  {best.seconds / equal.seconds:.1f}x faster than BART at its best")
+    calibrated = sum(seconds for stage, seconds in equal.stages.items() if stage not in CALIBRATION)
+    print(f"  {best.seconds / calibrated:.1f}x for the stages after calibration, which is all that BART does")
 
 
 def bart_search(scans, args):
@@ -125,11 +128,12 @@ def receiving(scans, args):
         with tempfile.TemporaryDirectory() as folder:
             flags = ["--spool", Path(folder, "spool")] if spool else []
             with running_server(folder, *flags, warm=True) as running:
-                seconds, lag = ingest.measure(running, scans.path("local-3d"))
+                times, lag = ingest.measure(running, scans.path("local-3d"))
+        seconds = statistics.median(times)
         print(
-            f"{'with' if spool else 'without'} a spool: {1e3 * seconds:.2f} ms a readout, "
-            f"{ingest.TR_S / seconds:.1f}x faster than TR 5 ms; "
-            f"at that TR the sender lagged {1e3 * lag:.0f} ms at most"
+            f"{'with' if spool else 'without'} a spool: {1e3 * seconds:.2f} ms a readout "
+            f"({1e3 * times[0]:.2f} to {1e3 * times[-1]:.2f}), "
+            f"{ingest.TR_S / seconds:.1f}x faster than TR 5 ms; at that TR the sender lagged {1e3 * lag:.0f} ms at most"
         )
 
 

@@ -60,6 +60,8 @@ def batches(numbers: Integers, n_voxels: int) -> Iterator[tuple[Integers, Intege
         done += len(batch)
 
 
-def gram(columns: Complex) -> Complex:
-    """``(set, member, member)`` inner products of ``(set, member, row)`` columns."""
-    return columns.conj() @ columns.swapaxes(1, 2)
+def gram(columns: Complex, damping: float = 0) -> Complex:
+    """``(set, member, member)`` inner products of ``(set, member, row)`` columns, with a damped diagonal."""
+    products = columns.conj() @ columns.swapaxes(1, 2)
+    np.einsum("sii->si", products)[...] += damping
+    return products

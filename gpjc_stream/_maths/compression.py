@@ -5,6 +5,7 @@ from __future__ import annotations
 import bisect
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -12,7 +13,7 @@ from scipy import linalg
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._maths.calibration import Calibration
 from gpjc_stream._maths.cycles import Cycles
-from gpjc_stream._maths.encoding import Complex, Integers, Real
+from gpjc_stream._maths.encoding import Complex, Integers, Mask, Real
 from gpjc_stream._maths.probe import Probe
 from gpjc_stream._maths.sampling import foresee_lattice, typical_lattice
 from gpjc_stream._maths.threads import n_threads, parallel_map, single_threaded_blas
@@ -59,12 +60,21 @@ class Compression:
 
     def apply(self, data: Complex) -> Complex:
         """Whiten and compress raw ``(..., coil, sample)`` readouts to ``(..., map, cycle)``."""
-        split = self.cycles.split(np.asarray(data, np.complex64))
+        split = self.cycles.split(np.ascontiguousarray(data, np.complex64))
         *lead, n_coils, n_cycles, n_phases = split.shape
-        timed = (split.reshape(-1, n_phases) @ self.time_basis.T).reshape(*lead, n_coils, -1)
-        rotated = (self.coil_basis @ self.whitener @ timed).reshape(*lead, len(self.depths), n_cycles, -1)
-        pairs = rotated.swapaxes(-1, -2)[..., np.arange(len(self.time_basis)) < self.depths[:, None], :]
+        along_time, along_coils, kept = self._factors
+        timed = (split.reshape(-1, n_phases).view(np.float32) @ along_time).view(np.complex64)
+        rotated = (along_coils @ timed.reshape(*lead, n_coils, -1)).reshape(*lead, len(kept), n_cycles, -1)
+        pairs = rotated.swapaxes(-1, -2)[..., kept, :]
         return np.ascontiguousarray(pairs) if self.joint is None else self.joint @ pairs
+
+    @cached_property
+    def _factors(self) -> tuple[Real, Complex, Mask]:
+        """For `apply`. The time basis is written in real numbers, in which so thin a product is faster."""
+        basis = self.time_basis.T
+        along_time = np.stack([basis, 1j * basis], axis=1).astype(np.complex64, order="C").view(np.float32)
+        kept = np.arange(len(self.time_basis)) < self.depths[:, None]
+        return along_time.reshape(2 * len(basis), -1), self.coil_basis @ self.whitener, kept
 
     def maps(self, coils: Complex, waves: Complex) -> Complex:
         """The ``(map, voxel)`` virtual maps for ``(coil, voxel)`` coils and ``(phase, voxel)`` waves."""

@@ -12,7 +12,7 @@ from gpjc_stream._maths.alias_sets import batches, gram, origin_phase, set_data,
 from gpjc_stream._maths.encoding import Complex, Integers, Real
 from gpjc_stream._maths.sampling import Lattice
 from gpjc_stream._maths.threads import parallel_map
-from gpjc_stream._maths.virtual_maps import UNIT, VirtualMaps
+from gpjc_stream._maths.virtual_maps import VirtualMaps
 
 _BATCH_VALUES = 2**16
 _LSQR_TOLERANCE = 3e-5
@@ -40,7 +40,7 @@ def solve_lattice(
     grid, n_maps = maps.grid, maps.compression.n_maps
     image = np.zeros(grid.shape, np.complex64)
     variance = np.zeros(grid.shape, np.float32)
-    scale = np.float32(1 / (UNIT * math.sqrt(lattice.acceleration)))
+    scale = 1 / math.sqrt(lattice.acceleration)
     n_done = itertools.count(1)
 
     def solve_fold(index: int) -> list[Real]:
@@ -51,7 +51,8 @@ def solve_lattice(
         for sets, members, real in batches(
             set_numbers(lattice, grid, fold.z, fold.y), _BATCH_VALUES // n_maps
         ):
-            columns = fold.columns(members)[..., :n_maps] * (scale * real[..., None])
+            columns = fold.columns(members, scale)[..., :n_maps]
+            columns[~real] = 0
             if direct:
                 values, history = _direct(columns, data[sets], damping)
             else:
@@ -107,14 +108,14 @@ def lsqr(columns: Complex, data: Complex, damping: float, iterations: int | None
 
 
 def _direct(columns: Complex, data: Complex, damping: float) -> tuple[Complex, Real]:
-    normal = gram(columns) + damping * np.eye(columns.shape[1])
+    normal = gram(columns, damping)
     solution = np.linalg.solve(normal, (columns @ data.conj()[..., None]).conj())[..., 0].astype(np.complex64)
     return solution, np.array([_energy(_forward(columns, solution) - data).sum()])
 
 
 def _noise_variance(columns: Complex, damping: float) -> Real:
     """``(set, member)`` variance of the damped solution, for data with white noise of variance one."""
-    inverse = np.linalg.inv(gram(columns) + damping * np.eye(columns.shape[1]))
+    inverse = np.linalg.inv(gram(columns, damping))
     return _energy(inverse.astype(np.complex64) @ columns.conj())[..., 0]
 
 

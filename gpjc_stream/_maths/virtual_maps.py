@@ -35,10 +35,12 @@ class Fold:
     x: Integers
     values: NDArray[np.int16]
 
-    def columns(self, voxels: Integers) -> Complex:
-        """The ``(..., lanes of all blocks)`` maps of the voxels ``(...)``, times ``UNIT``."""
+    def columns(self, voxels: Integers, scale: float) -> Complex:
+        """The ``(..., lanes of all blocks)`` maps of the voxels ``(...)``, times ``scale``."""
         blocks = np.moveaxis(self.values.take(voxels, axis=1), 0, -3)
-        return blocks.astype(np.float32, order="C").reshape(*voxels.shape, -1).view(np.complex64)
+        columns = np.ascontiguousarray(blocks).astype(np.float32)
+        columns *= np.float32(scale / UNIT)
+        return columns.reshape(*voxels.shape, -1).view(np.complex64)
 
 
 class VirtualMaps:
