@@ -133,7 +133,8 @@ def receiving(scans, args):
         print(
             f"{'with' if spool else 'without'} a spool: {1e3 * seconds:.2f} ms a readout "
             f"({1e3 * times[0]:.2f} to {1e3 * times[-1]:.2f}), "
-            f"{ingest.TR_S / seconds:.1f}x faster than TR 5 ms; at that TR the sender lagged {1e3 * lag:.0f} ms at most"
+            f"{ingest.TR_S / seconds:.1f}x faster than TR 5 ms; "
+            f"at that TR the sender lagged {1e3 * lag:.0f} ms at most"
         )
 
 
