@@ -22,8 +22,6 @@ from gpjc_stream._mrd.notices import describe_failure, one_line
 _DESCRIPTION = "Reconstruct Wave-CAIPI, FRONSAC and local-B0-coil scans, from a file or as they stream in."
 _EPILOG = "Start with `gpjc demo`. `gpjc COMMAND --help` explains a command."
 _FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130
-_GC_THRESHOLD = 50_000
-"""Python's default of 700 new objects makes it collect over and over while the libraries load."""
 
 
 class _UsageError(Exception):
@@ -71,7 +69,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a file's name must not fail the log
         sys.stdout.reconfigure(errors="backslashreplace")
     reuse_freed_memory()
-    gc.set_threshold(_GC_THRESHOLD)
     status = _run(sys.argv[1:])
     gc.freeze()  # or the exit spends half a second collecting Numba's objects
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # from here on, Ctrl-C would leave a traceback

@@ -11,7 +11,6 @@ examples:
 from __future__ import annotations
 
 import argparse
-import importlib.util
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -52,8 +51,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    if importlib.util.find_spec("distributed") is None:
-        raise GpjcError("batch needs Dask: pip install 'gpjc-stream[batch]'")
     from gpjc_stream._batch.study import Study
     from gpjc_stream._batch.task import Task
 

@@ -8,6 +8,7 @@ examples:
 from __future__ import annotations
 
 import argparse
+import gc
 import time
 from collections.abc import Iterator
 from contextlib import closing
@@ -25,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     start = time.monotonic()
+    gc.set_threshold(50_000)  # at Python's default of 700, it collects over and over while the libraries load
     from gpjc_stream._cli.outputs import check_outputs, save_images
     from gpjc_stream._mrd.files import open_scan
 
