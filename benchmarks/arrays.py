@@ -11,6 +11,9 @@ from gpjc_stream._scan.events import Solved
 
 
 class _Collector(Context):
+    def warn(self, message):
+        """Only the calibration is wanted, so the image of one iteration may be as poor as it likes."""
+
     def observe(self, event):
         if isinstance(event, Solved):
             self.solved = event
