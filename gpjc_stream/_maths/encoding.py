@@ -33,6 +33,14 @@ def positions(n: int) -> Real:
     return (np.arange(n) - n // 2) / n
 
 
+def phasor(angle: Real) -> Complex:
+    """``exp(i angle)`` in single precision, several times faster than the complex exponential."""
+    angle = angle.astype(np.float32, copy=False)
+    out = np.empty(angle.shape, np.complex64)
+    out.real, out.imag = np.cos(angle), np.sin(angle)
+    return out
+
+
 def grid_axes(shape: tuple[int, ...]) -> Axes:
     """The positions of a ``(z, y, x)`` grid that fills the field of view."""
     n_z, n_y, n_x = shape

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpjc_stream._maths.calibration import Calibration
 from gpjc_stream._maths.cycles import Cycles
-from gpjc_stream._maths.encoding import Axes, Complex, Integers, Mask
+from gpjc_stream._maths.encoding import Axes, Complex, Integers, Mask, phasor
 
 
 class Voxels:
@@ -39,8 +39,6 @@ class Voxels:
 
     def waves(self, part: slice | Integers = slice(None)) -> Complex:
         """``(phase, voxel)``: the modulation and the readout gradient through the central cycle."""
-        angle = self._waveforms @ self._maps[:, part]
-        waves = np.empty(angle.shape, np.complex64)
-        waves.real, waves.imag = np.cos(angle), np.sin(angle)
-        waves *= np.float32(len(angle) ** -0.5)
+        waves = phasor(self._waveforms @ self._maps[:, part])
+        waves *= np.float32(len(waves) ** -0.5)
         return waves

@@ -16,7 +16,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from gpjc_stream._cli.options import port_number, positive_number
+from gpjc_stream._cli.options import port_number, positive_integer, positive_number
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._server.settings import Settings
 
@@ -26,12 +26,6 @@ def _network(text: str) -> ipaddress.IPv4Network | ipaddress.IPv6Network:
         return ipaddress.ip_network(text, strict=False)
     except ValueError:
         raise argparse.ArgumentTypeError(f"expected an IP address or network, not {text!r}") from None
-
-
-def _count(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"expected a positive whole number, not {text!r}")
-    return int(text)
 
 
 _OPTIONS: dict[str, list[tuple[str, str, Callable[[str], object], str]]] = {
@@ -54,7 +48,7 @@ _OPTIONS: dict[str, list[tuple[str, str, Callable[[str], object], str]]] = {
     ],
     "limits": [
         ("memory_gb", "GB", positive_number, "memory for all scans (default: by the container or machine)"),
-        ("max_connections", "N", _count, "refuse connections beyond this many"),
+        ("max_connections", "N", positive_integer, "refuse connections beyond this many"),
         ("idle_timeout", "SECONDS", positive_number, "give up a peer that sends or takes nothing this long"),
         ("stall_timeout", "SECONDS", positive_number, "end a scan whose worker does nothing this long"),
         ("drain_timeout", "SECONDS", positive_number, "on SIGTERM, wait this long for running scans"),

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpjc_stream._errors import GpjcError
-from gpjc_stream._maths.encoding import Complex, Encoding, Integers, Lines, Mask, Real
+from gpjc_stream._maths.encoding import Complex, Encoding, Integers, Lines, Mask, Real, phasor
 from gpjc_stream._maths.threads import parallel_map
 
 
@@ -98,14 +98,6 @@ def principal_coils(lines: Lines, whitener: Complex, encoding: Encoding) -> tupl
     data /= np.maximum(size / np.quantile(size[size > 0], 0.98), 1)
     powers, vectors = np.linalg.eigh(data @ data.conj().T / data.shape[1])
     return vectors.conj().T[::-1], np.maximum(powers[::-1], 0)
-
-
-def phasor(angle: Real) -> Complex:
-    """``exp(i angle)`` in single precision, several times faster than the complex exponential."""
-    angle = angle.astype(np.float32, copy=False)
-    out = np.empty(angle.shape, np.complex64)
-    out.real, out.imag = np.cos(angle), np.sin(angle)
-    return out
 
 
 def fourier_matrix(frequencies: Real | Integers, places: Real) -> Complex:

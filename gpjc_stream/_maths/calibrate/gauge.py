@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpjc_stream._maths.calibrate.blocks import phasor, power
-from gpjc_stream._maths.encoding import Complex, Integers, Mask
+from gpjc_stream._maths.calibrate.blocks import power
+from gpjc_stream._maths.encoding import Complex, Integers, Mask, phasor
 
 
 def _neighbours(shape: tuple[int, ...]) -> Integers:

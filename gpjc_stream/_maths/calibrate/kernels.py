@@ -13,9 +13,9 @@ import scipy.fft
 from scipy import ndimage
 
 from gpjc_stream._maths.calibrate.basis import Basis
-from gpjc_stream._maths.calibrate.blocks import phasor, power
+from gpjc_stream._maths.calibrate.blocks import power
 from gpjc_stream._maths.calibrate.pair import Samples, Source, adjoint, chunks, forward, local_power
-from gpjc_stream._maths.encoding import Complex, Real
+from gpjc_stream._maths.encoding import Complex, Real, phasor
 from gpjc_stream._maths.threads import parallel_map
 
 _SPACE = (1, 2, 3)

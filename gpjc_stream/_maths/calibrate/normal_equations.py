@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpjc_stream._maths.calibrate.basis import Basis
-from gpjc_stream._maths.calibrate.blocks import phasor
 from gpjc_stream._maths.calibrate.pair import Samples, Source, chunks, local_power, predict
 from gpjc_stream._maths.calibration import legendre
-from gpjc_stream._maths.encoding import Complex, Mask, Real
+from gpjc_stream._maths.encoding import Complex, Mask, Real, phasor
 from gpjc_stream._maths.threads import parallel_map
 
 _MODEL_ERROR = 0.003  # no sample is trusted to better than this fraction of the signal around it

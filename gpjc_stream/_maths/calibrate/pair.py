@@ -9,8 +9,8 @@ import scipy.fft
 from scipy import ndimage
 
 from gpjc_stream._maths.calibrate.basis import Basis
-from gpjc_stream._maths.calibrate.blocks import Block, along_lines, fourier_matrix, phasor, power
-from gpjc_stream._maths.encoding import Axes, Complex, Encoding, Integers, Mask, Real
+from gpjc_stream._maths.calibrate.blocks import Block, along_lines, fourier_matrix, power
+from gpjc_stream._maths.encoding import Axes, Complex, Encoding, Integers, Mask, Real, phasor
 from gpjc_stream._maths.threads import n_threads
 
 _KERNEL_REACH = 8  # kx beyond the fitted samples that the standard block supplies in full
