@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from gpjc_stream._errors import GpjcError
-from gpjc_stream._mrd.xml import meta_to_xml, parse_xml
+from gpjc_stream._mrd.xml import parse_xml
 from gpjc_stream._scan.stores.noise_store import load_noise
 
 _FILE_PREFIX = "GadgetronNoiseCovarianceMatrix_"
 
 
-def summarise_noise(config_xml: str, noise_folder: Path | None) -> bytes | None:
-    """The body of the dependency reply that a config asks for, or None if it is any other config.
+def summarise_noise(config_xml: str, noise_folder: Path | None) -> dict[str, list[str]] | None:
+    """The attributes of the dependency reply that a config asks for, or None if it is any other config.
 
     Never raises: the client aborts its scan unless it gets a reply or a bare CLOSE.
     """
@@ -24,7 +24,7 @@ def summarise_noise(config_xml: str, noise_folder: Path | None) -> bytes | None:
     try:
         noise = load_noise(noise_folder, measurement_id)
     except GpjcError:
-        return meta_to_xml({"status": ["failed"]}).encode()
+        return {"status": ["failed"]}
     sigma = np.sqrt(np.abs(noise.covariance.diagonal()))
     summary = {
         "status": "success",
@@ -34,7 +34,7 @@ def summarise_noise(config_xml: str, noise_folder: Path | None) -> bytes | None:
         "mean_sigma": sigma.mean(),
         "noise_dwell_time_us": noise.dwell_us,
     }
-    return meta_to_xml({name: [str(value)] for name, value in summary.items()}).encode()
+    return {name: [str(value)] for name, value in summary.items()}
 
 
 def _measurement_asked_for(config_xml: str) -> str | None:

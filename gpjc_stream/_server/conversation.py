@@ -10,7 +10,6 @@ from gpjc_stream._mrd import protocol
 from gpjc_stream._mrd.limits import MAX_TEXT_BYTES, check_size
 from gpjc_stream._mrd.notices import describe_failure, one_line
 from gpjc_stream._mrd.protocol import Decoder, Event, StreamCutError, encode
-from gpjc_stream._mrd.xml import meta_from_xml
 from gpjc_stream._peers.noise_summary import summarise_noise
 from gpjc_stream._peers.queries import answer_query
 from gpjc_stream._server import rates
@@ -181,7 +180,7 @@ class Conversation:
     def _summarise_noise(self) -> None:
         """A config with no header asks a question, and a TEXT in reply would abort Gadgetron's client."""
         if summary := summarise_noise(self._record.config_xml or "", self._services.storage / "noise"):
-            self._reply.send(encode(protocol.DependencyReply(meta_from_xml(summary.decode()))))
+            self._reply.send(encode(protocol.DependencyReply(summary)))
 
     def _cut(self, message: str) -> None:
         if self._scan:

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from gpjc_stream._chain.context import Context
-from gpjc_stream._mrd.xml import meta_from_xml
 from gpjc_stream._peers.noise_summary import summarise_noise
 from gpjc_stream._scan.stores import noise_store
 from gpjc_stream._scan.stores.noise_store import find_noise, store_noise
@@ -122,7 +121,7 @@ def test_the_oldest_noise_scans_make_room(folder, monkeypatch):
 
 
 def test_summary_of_a_stored_scan(folder):
-    reply = meta_from_xml(summarise_noise(noise_question("1_patient_3_4"), folder).decode())
+    reply = summarise_noise(noise_question("1_patient_3_4"), folder)
     assert (reply.pop("status"), reply.pop("channels")) == (["success"], ["3"])
     assert {name: float(value) for name, (value,) in reply.items()} == pytest.approx(
         {"min_sigma": 1, "max_sigma": 4, "mean_sigma": 7 / 3, "noise_dwell_time_us": 5}
@@ -132,7 +131,7 @@ def test_summary_of_a_stored_scan(folder):
 @pytest.mark.parametrize("measurement_id", ["unknown", "a&b", ""])
 def test_summary_of_an_absent_scan(folder, measurement_id):
     reply = summarise_noise(noise_question(measurement_id), folder)
-    assert meta_from_xml(reply.decode()) == {"status": ["failed"]}
+    assert reply == {"status": ["failed"]}
 
 
 @pytest.mark.parametrize("config", ["", "<", legacy_config(OtherGadget={"note": "NoiseSummaryGadget"})])
