@@ -10,7 +10,8 @@ from pathlib import Path
 
 from gadgets.gadgetron._carrier import is_carrier, pack, unpack
 from gadgets.gadgetron._connection import ModuleConnection
-from gpjc_stream._chain.config import Chain, Step, apply_parameters, parse_chain
+from gpjc_stream._chain.chain import Chain, Step
+from gpjc_stream._chain.config import apply_parameters, parse_chain
 from gpjc_stream._chain.context import Context
 from gpjc_stream._chain.runner import run_chain
 from gpjc_stream._errors import GpjcError

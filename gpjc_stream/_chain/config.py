@@ -20,19 +20,6 @@ from gpjc_stream._host.log import log
 from gpjc_stream._mrd.limits import MAX_TEXT_BYTES, check_size
 from gpjc_stream._mrd.xml import decode_xml, parse_xml
 
-__all__ = [
-    "DEFAULT_CHAIN",
-    "Chain",
-    "Step",
-    "apply_parameters",
-    "is_from_gadgetron",
-    "load_chain",
-    "load_chain_or_file",
-    "may_be_parameters",
-    "parse_chain",
-    "read_chain_file",
-]
-
 DEFAULT_CHAIN = "default.xml"
 MAX_GADGETS = 32
 

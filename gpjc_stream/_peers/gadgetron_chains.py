@@ -7,7 +7,8 @@ from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import config_xml
-from gpjc_stream._chain.config import Chain, load_chain
+from gpjc_stream._chain.chain import Chain
+from gpjc_stream._chain.config import load_chain
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._mrd.xml import parse_xml
 

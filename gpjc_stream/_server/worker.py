@@ -17,7 +17,8 @@ from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
 
-from gpjc_stream._chain.config import Chain, apply_parameters, load_chain, parse_chain
+from gpjc_stream._chain.chain import Chain
+from gpjc_stream._chain.config import apply_parameters, load_chain, parse_chain
 from gpjc_stream._chain.context import Context, Stage
 from gpjc_stream._chain.runner import run_chain
 from gpjc_stream._errors import GpjcError
