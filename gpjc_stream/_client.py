@@ -10,7 +10,7 @@ import socket
 import ssl
 import time
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from collections.abc import Generator, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -80,19 +80,13 @@ class Client:
     """Exchanges scans with one server. One thread both sends and receives, as a TLS socket requires.
 
     timeout_s: how long the server may neither read nor answer.
-    warn: takes the server's warnings.
     timing: that of the latest exchange.
     """
 
     def __init__(
-        self,
-        host: str,
-        port: int,
-        timeout_s: float = 900.0,
-        tls: ssl.SSLContext | None = None,
-        warn: Callable[[str], None] = log.warning,
+        self, host: str, port: int, timeout_s: float = 900.0, tls: ssl.SSLContext | None = None
     ) -> None:
-        self._host, self._port, self._timeout_s, self._tls, self._warn = host, port, timeout_s, tls, warn
+        self._host, self._port, self._timeout_s, self._tls = host, port, timeout_s, tls
         self._server = f"the server at {host}:{port}"
         self.timing = Timing()
 
@@ -178,7 +172,7 @@ class Client:
             if level == "error" or isinstance(event, protocol.Error):
                 raise GpjcError(f"the server reports: {message}")
             if level == "warning":
-                self._warn(message)
+                log.warning("%s", message)
             else:
                 log.info("%s", message)
 

@@ -41,14 +41,14 @@ def load_chain(name: str, folders: Sequence[Path] = ()) -> Chain:
     return _parse(read_chain_file(_locate(name, folders)), f"chain {name}", folders, may_name_chain=False)
 
 
-def load_chain_or_file(name: str | Path, folders: Sequence[Path] = ()) -> Chain:
+def load_chain_or_file(name: str) -> Chain:
     """The chain in the file ``name`` if there is one, else that of this name. Never for a client's name."""
     if os.path.isfile(name):
-        chain = _parse(read_chain_file(Path(name)), f"chain {name}", folders, may_name_chain=True)
+        chain = _parse(read_chain_file(Path(name)), f"chain {name}", (), may_name_chain=True)
         return _with_spooled_files(chain, Path(name).resolve())
-    if Path(name).name != str(name):
+    if Path(name).name != name:
         raise GpjcError(f"unknown chain: there is no file {name}")
-    return load_chain(str(name), folders)
+    return load_chain(name)
 
 
 def _with_spooled_files(chain: Chain, path: Path) -> Chain:

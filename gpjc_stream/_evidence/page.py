@@ -34,9 +34,9 @@ class Page:
             f'<section id="verdict" class="{escape(level)}">{_tag("h2", headline)}<ul>{items}</ul></section>'
         )
 
-    def section(self, heading: str, text: str = "", figure: Figure | None = None) -> None:
+    def section(self, heading: str, text: str, figure: Figure | None = None) -> None:
         """A heading, how to read what follows, and a figure."""
-        self._parts.append(_tag("h2", heading) + (_tag("p", text) if text else ""))
+        self._parts.append(_tag("h2", heading) + _tag("p", text))
         if figure is not None:
             picture = io.BytesIO()
             figure.savefig(picture, format="png")
@@ -44,7 +44,7 @@ class Page:
             self._parts.append(f'<img alt="{escape(xml_text(heading))}" src="{source}">')
 
     def table(self, headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-        lines = [(headings, "th")] * bool(headings) + [(row, "td") for row in rows]
+        lines = [(headings, "th"), *((row, "td") for row in rows)]
         body = "".join("<tr>" + "".join(_tag(tag, cell) for cell in row) + "</tr>" for row, tag in lines)
         self._parts.append(f'<div class="table"><table>{body}</table></div>')
 

@@ -27,7 +27,6 @@ class Series:
     label: magnitude, phase, real, imaginary, complex or gfactor.
     """
 
-    index: int
     label: str
 
 
@@ -66,7 +65,7 @@ def make_stacks(images: Sequence[Image]) -> list[Stack]:
     return [
         stack
         for key in sorted(by_series, key=lambda key: key[0])
-        for stack in _stack_series(Series(*key), by_series[key])
+        for stack in _stack_series(Series(key[1]), by_series[key])
     ]
 
 
