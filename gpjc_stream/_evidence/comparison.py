@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, NullFormatter
 
 from gpjc_stream._evidence import figures, metrics
-from gpjc_stream._evidence.drawing import Tile, new_figure, panels, plane_tiles, tile_sheet
+from gpjc_stream._evidence.drawing import new_figure, panels, plane_tiles, tile_sheet
 from gpjc_stream._evidence.page import Page
 from gpjc_stream._evidence.report import describe_sampling
 from gpjc_stream._evidence.sweep import RawImage, Trial
@@ -35,6 +35,7 @@ COLUMNS = {
     "peak_gb": ("Peak GB", ".3g"),
 }
 """The CSV's names, with the heading and the format of each."""
+HEADINGS = [heading for heading, _ in COLUMNS.values()]
 
 _NAMES = {"none": "none", "rf": "RF-only", "joint": "joint"}
 
@@ -82,15 +83,9 @@ class Row:
         return [cells[0] + " auto" * self.is_auto, *cells[1:]]
 
 
-def headings() -> list[str]:
-    return [heading for heading, _ in COLUMNS.values()]
-
-
 def text_line(cells: Sequence[str]) -> str:
     """A line of the table for a terminal."""
-    others = (
-        cell.rjust(max(7, len(heading))) for cell, heading in zip(cells[1:], headings()[1:], strict=True)
-    )
+    others = (cell.rjust(max(7, len(heading))) for cell, heading in zip(cells[1:], HEADINGS[1:], strict=True))
     return "  ".join([cells[0].ljust(10), *others])
 
 
@@ -114,7 +109,7 @@ def to_html(
     page.section(
         "Results", f"Image: {scan.end.key}. {sampling} Solver: {rows[0].trial.solver}. {about}", _curves(rows)
     )
-    page.table(headings(), [row.cells() for row in rows])
+    page.table(HEADINGS, [row.cells() for row in rows])
     page.section(
         "What the columns mean",
         "NRMSE is the root mean square error of the magnitude over the reference's range. Error is the "
@@ -123,21 +118,14 @@ def to_html(
         "would store; Peak is what the arrays took here, without the raw data.",
     )
 
-    def tiles(title: str, volume: Real) -> list[Tile]:
-        return plane_tiles(title, volume, fov_mm)
-
+    images, differences = plane_tiles("reference", reference, fov_mm), []
+    for row in rows:
+        images += plane_tiles(row.title, row.trial.image, fov_mm)
+        differences += plane_tiles(row.title, metrics.difference_percent(row.trial.image, reference), fov_mm)
     n_columns = 6 if matrix[0] > 1 else 4
-    images = tiles("reference", reference) + [
-        tile for row in rows for tile in tiles(row.title, row.trial.image)
-    ]
     page.section(
         "Images", "On one scale.", tile_sheet(images, n_columns, display_window("magnitude", [reference]))
     )
-    differences = [
-        tile
-        for row in rows
-        for tile in tiles(row.title, metrics.difference_percent(row.trial.image, reference))
-    ]
     page.section(
         "Difference images",
         "The image less the reference, over the reference, where that is above a tenth of its brightest "

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -22,30 +22,23 @@ from gpjc_stream._simulation import SimulatedScan
 _START_S, _STOP_S = 120.0, 10.0
 
 
-class LocalServer:
-    """``gpjc serve`` as a child process, on a free loopback port."""
-
-    def __init__(self, process: subprocess.Popen[bytes], log_path: Path) -> None:
-        self._process, self._log_path = process, log_path
-
-    def port(self) -> int:
-        """Wait until it listens."""
-        deadline = time.monotonic() + _START_S
-        while True:
-            has_ended = self._process.poll() is not None
-            lines = self._log_path.read_text(errors="replace").splitlines()
-            for line in lines:
-                with suppress(ValueError):
-                    if '"listening"' in line:
-                        return int(json.loads(line)["port"])
-            if has_ended or time.monotonic() > deadline:
-                raise GpjcError(f"the demo's server did not start: {lines[-1] if lines else 'it is silent'}")
-            time.sleep(0.05)
+def _await_port(process: subprocess.Popen[bytes], log_path: Path) -> int:
+    deadline = time.monotonic() + _START_S
+    while True:
+        has_ended = process.poll() is not None
+        lines = log_path.read_text(errors="replace").splitlines()
+        for line in lines:
+            with suppress(ValueError):
+                if '"listening"' in line:
+                    return int(json.loads(line)["port"])
+        if has_ended or time.monotonic() > deadline:
+            raise GpjcError(f"the demo's server did not start: {lines[-1] if lines else 'it is silent'}")
+        time.sleep(0.05)
 
 
 @contextmanager
-def local_server() -> Iterator[LocalServer]:
-    """Start a server that keeps nothing, and stop it afterwards."""
+def local_server() -> Iterator[Callable[[], int]]:
+    """Run a server that keeps nothing on a free loopback port. Yields a call that waits for that port."""
     with tempfile.TemporaryDirectory(prefix="gpjc-demo-") as folder:
         log_path = Path(folder, "log")
         command = [sys.executable, "-m", "gpjc_stream", "serve", "--host", "127.0.0.1", "--port", "0"]
@@ -53,7 +46,7 @@ def local_server() -> Iterator[LocalServer]:
         with log_path.open("wb") as log:
             process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
         try:
-            yield LocalServer(process, log_path)
+            yield lambda: _await_port(process, log_path)
         finally:
             process.terminate()
             with suppress(subprocess.TimeoutExpired):

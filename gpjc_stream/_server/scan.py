@@ -54,7 +54,10 @@ class Audience:
 
 
 class ServedScan:
-    """Fed by one thread, which ends with ``finish``. After a failure it still spools what it is given."""
+    """Fed by one thread, which ends with ``finish``. After a failure it still spools what it is given.
+
+    has_data: whether anything has come after the header, so that the chain is settled.
+    """
 
     def __init__(
         self, services: Services, scan_id: str, record: Record, header_xml: str, audience: Audience
@@ -65,17 +68,12 @@ class ServedScan:
         self._run: Supervisor | None = None
         self._backlog = Backlog(services.ledger)
         self._lock = threading.RLock()
-        self._spooling = self._has_data = self._concluded = self._has_end_flag = self._is_cut = False
+        self._spooling = self.has_data = self._concluded = self._has_end_flag = self._is_cut = False
         self._n_warnings = 0
         self._begun = self._last_readout = time.monotonic()
         self._last_image: float | None = None
         self._identifiers: list[str] = []
         self._spool_faults: set[str] = set()
-
-    @property
-    def has_data(self) -> bool:
-        """Whether anything has come after the header, so that the chain is settled."""
-        return self._has_data
 
     def open(self) -> None:
         """Begin a live scan: spool its header and check that it is XML."""
@@ -132,7 +130,7 @@ class ServedScan:
 
     def add(self, event: Readout | Waveform | Image | Close) -> None:
         """Spool a message and pass it on. Blocks only when it is not spooled and the buffers are full."""
-        self._has_data = True
+        self.has_data = True
         parts: Parts | range = encode_parts(event)
         if self._spooling and self._entry and not isinstance(parts, range):
             self._spooling = False

@@ -95,7 +95,7 @@ def run(args: argparse.Namespace) -> None:
     TerminalContext(context.header_xml).reserve_memory(LIBRARY_BYTES + size.n_bytes(len(whole.k)))
 
     about = f"The reference is the uncompressed image from all {len(whole.k)} lines of the scan."
-    print(about, comparison.text_line(comparison.headings()), sep="\n", flush=True)
+    print(about, comparison.text_line(comparison.HEADINGS), sep="\n", flush=True)
     reference = None if scan is whole else sweep.run_trial(whole, "none", None, SolverSettings()).image
     rows = []
     for method, factors in (("none", [None]), ("rf", args.rf), ("joint", args.joint)):

@@ -41,7 +41,7 @@ def run(args: argparse.Namespace) -> None:
         if path.exists():
             log.info("replacing %s from an earlier demo", path)
 
-    with local_server() as server:
+    with local_server() as await_port:
         log.info("simulating a 192x192 slice: 32 coils, wave gradients, 8x oversampled, 1 line in 6")
         scan = simulate(
             Protocol(
@@ -57,7 +57,7 @@ def run(args: argparse.Namespace) -> None:
         )
         header_xml, readouts = scan.header_xml(), scan.readouts()
         write_scan(scan_path, header_xml, readouts, overwrite=True)
-        port = server.port()
+        port = await_port()
         log.info("streaming %d readouts to gpjc serve at 127.0.0.1:%d", len(readouts), port)
         client = Client("127.0.0.1", port)
         images = list(client.exchange(opening_messages("default", header_xml, {}), readouts))

@@ -64,15 +64,9 @@ def is_twix(start: bytes) -> bool:
     """Whether a file begins like a twix file."""
     if len(start) < 24:
         return False
-    first, count = struct.unpack_from("<II", start)
-    has_directory = (
-        first <= _LARGEST_ID and 0 < count <= _MOST_MEASUREMENTS and 160 <= _offset(start) < 1 << 20
-    )
+    first, count, offset = struct.unpack_from("<II8xQ", start)
+    has_directory = first <= _LARGEST_ID and 0 < count <= _MOST_MEASUREMENTS and 160 <= offset < 1 << 20
     return has_directory or start[8:15] == b"Config\0"
-
-
-def _offset(start: bytes) -> int:
-    return int.from_bytes(start[16:24], "little")
 
 
 def read_measurements(path: Path, file: BinaryIO) -> list[Packets]:
