@@ -208,9 +208,8 @@ def _kernel(plane: Complex) -> Real:
 def gfactors(maps: Mapping[str, Real], fov_mm: Vector, n_columns: int) -> Figure:
     """g-factor maps by their titles, on one scale."""
     tiles = [tile for title, each in maps.items() for tile in plane_tiles(title, each, fov_mm)]
-    lowest = min(float(np.nanpercentile(each, 99)) for each in maps.values())
-    highest = max(float(np.nanpercentile(each, 99)) for each in maps.values())
-    return tile_sheet(tiles, n_columns, (1, max(1.1, min(highest, 2 * lowest))), "viridis", "g-factor")
+    tops = [float(np.nanpercentile(each, 99)) for each in maps.values()]
+    return tile_sheet(tiles, n_columns, (1, max(1.1, min(max(tops), 2 * min(tops)))), "viridis", "g-factor")
 
 
 def interpolation(solved: Solved) -> Figure:

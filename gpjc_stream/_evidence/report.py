@@ -283,13 +283,10 @@ def _show_convergence(page: Page, solved: Solved) -> None:
         f"The residual is {solution.convergence[-1]:.1%} of the data. Beyond what the noise accounts for, "
         f"{solution.misfit:.1%} of the signal is unexplained."
     )
+    course = f"{solution.solver.upper()} ran {len(solution.convergence)} iterations."
     if solution.solver == "direct":
-        page.section(
-            "Convergence", f"The direct solver is exact in one step. {result}", figures.convergence(solved)
-        )
-    else:
-        text = f"{solution.solver.upper()} ran {len(solution.convergence)} iterations. {result}"
-        page.section("Convergence", text, figures.convergence(solved))
+        course = "The direct solver is exact in one step."
+    page.section("Convergence", f"{course} {result}", figures.convergence(solved))
 
 
 def _show_timeline(page: Page, recording: Recording) -> None:

@@ -232,12 +232,12 @@ class ServedScan:
                 self._log("worker", pid=report.pid)
 
     def _take_end(self, failure: Failure | None) -> None:
-        if self._is_cut and failure:
-            message = f"{self.record.error}; {failure.message}"
-            self._log("not_recovered", "error", message=message, readouts=self.record.readouts)
-        elif self._is_cut:
-            self._log("recovered", images=self.record.images)
         if self._is_cut:
+            if failure:
+                message = f"{self.record.error}; {failure.message}"
+                self._log("not_recovered", "error", message=message, readouts=self.record.readouts)
+            else:
+                self._log("recovered", images=self.record.images)
             self._settle(failure is SHUTDOWN, "failed")
         self._conclude(failure)
 

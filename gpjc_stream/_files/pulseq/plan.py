@@ -12,10 +12,11 @@ from gpjc_stream._errors import GpjcError
 from gpjc_stream._files.encoding_xml import EncodingSpace
 from gpjc_stream._files.measurement import ACS, BOTH, NOISE
 from gpjc_stream._files.pulseq import grid
-from gpjc_stream._files.pulseq.roles import PROJECTED_STANDARD, Mask, find_roles
+from gpjc_stream._files.pulseq.roles import PROJECTED_STANDARD, find_roles
 from gpjc_stream._files.pulseq.seq_file import Floats, Ints, SeqFile
 from gpjc_stream._files.pulseq.sweeps import Sweep, find_period, same_wave, sweep_of
 from gpjc_stream._files.pulseq.trajectory import SAME_K, Trajectory, follow
+from gpjc_stream._maths.model.encoding import Mask
 from gpjc_stream._mrd.messages import flag_bits, ismrmrd
 
 REVERSE, NAVIGATOR, UNUSED, LAST_OF_IMAGE = (

@@ -5,12 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gpjc_stream._files.pulseq.seq_file import Floats, Ints
 from gpjc_stream._files.pulseq.trajectory import SAME_K
-
-Mask = NDArray[np.bool_]
+from gpjc_stream._maths.model.encoding import Mask
 
 PROJECTED_STANDARD = 4
 """The set of the standard ACS, where sets 0 to 3 are projections."""

@@ -78,10 +78,9 @@ class TwixProtocol:
             set_parameter(root, SEQUENCE_FILE, self.value("sWipMemBlock.tFree"))
             return header_text(root)
         set_parameter(root, AXIS_SIGNS, "---")
-        for element in encoding.iter("trajectory"):
-            element.text = _TRAJECTORIES.get(int(self.number("sKSpace.ucTrajectory")), "cartesian")
-        if self.derived("tScanningSequence").startswith("EP"):
-            encoding.findall("trajectory")[0].text = "epi"
+        trajectory = _TRAJECTORIES.get(int(self.number("sKSpace.ucTrajectory")), "cartesian")
+        is_epi = self.derived("tScanningSequence").startswith("EP")
+        encoding.findall("trajectory")[0].text = "epi" if is_epi else trajectory
         put(root, "sequenceParameters/TR", self.number("alTR[0]") / 1e3)
         for echo in range(min(int(lines["idx"]["contrast"].max()) + 1, _MOST_ECHOES)):
             put(root, "sequenceParameters/TE", self.number(f"alTE[{echo}]") / 1e3 or None)

@@ -64,7 +64,9 @@ class OpenImage:
         self.due_s = waited_s + max(SETTLE_S, pause_s)
 
     def coverage(self) -> Coverage:
-        """Of the lines so far."""
+        """Of the lines so far. Raises if all were blank."""
+        if not self.counts:
+            raise GpjcError(f"the imaging lines of {self.key} are all zero")
         return measure_coverage(self.counts, self.layout.k_range)
 
 
@@ -148,8 +150,6 @@ class Completion:
         self._candidates.pop(image.key, None)
         self.closed.add(image.key)
         image.number = self._number(image)
-        if not image.counts:
-            raise GpjcError(f"the imaging lines of {image.key} are all zero")
         coverage, n_lines = image.coverage(), len(image.counts)
         if not coverage.has_center or coverage.reach < 0.25 or n_lines < 3:
             side = "" if coverage.has_center else " and do not cross its centre"
@@ -193,8 +193,6 @@ class Completion:
     def require_whole(self) -> None:
         """Raise unless the lines so far look like a whole scan. A missing end flag is no sign against it."""
         for image in self.open.values():
-            if not image.counts:
-                raise GpjcError(f"the imaging lines of {image.key} are all zero")
             coverage, repeats = image.coverage(), image.counts.values()
             lack = self._lack(image, coverage, False)
             if not coverage.regular and not coverage.gaps and coverage.reach < 1:
