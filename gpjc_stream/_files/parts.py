@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Protocol
@@ -160,13 +161,12 @@ class CalibratedScan:
                 )
                 item.head.idx.repetition = 0
                 yield replace(item, trajectory=None)
-        for group in ([first], items):
-            for item in group:
-                if isinstance(item, Readout) and item.head.idx.set in self._sets:
-                    if item.head.flags & (ACS | BOTH) == ACS:
-                        continue
-                    item.head.flags &= ~(ACS | BOTH)
-                yield item
+        for item in itertools.chain([first], items):
+            if isinstance(item, Readout) and item.head.idx.set in self._sets:
+                if item.head.flags & (ACS | BOTH) == ACS:
+                    continue
+                item.head.flags &= ~(ACS | BOTH)
+            yield item
 
     def fraction_read(self) -> float:
         """How far the latest iteration has come, from 0 to 1."""

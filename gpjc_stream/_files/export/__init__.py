@@ -86,10 +86,6 @@ def _sidecar_path(image: Path, suffix: str, overwrite: bool) -> Path:
 
 def _beside(path: Path, suffix: str, label: str, taken: Sequence[Path], overwrite: bool) -> Path:
     """A free name. Its need is known only after the reconstruction, too late to refuse and lose that."""
-    number = 2 if label == "part" else 1
-    while True:
-        name = f"{path.name[: -len(suffix)]}_{label}{number if number > 1 else ''}{suffix}"
-        target = path.with_name(name)
-        if target not in taken and is_free(target, overwrite):
-            return target
-        number += 1
+    stem, numbers = f"{path.name[: -len(suffix)]}_{label}", itertools.count(2 if label == "part" else 1)
+    names = (path.with_name(f"{stem}{n if n > 1 else ''}{suffix}") for n in numbers)
+    return next(name for name in names if name not in taken and is_free(name, overwrite))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections import Counter
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -107,12 +109,8 @@ def _ranks(*columns: Ints | Mask) -> Ints:
 
 def _occurrences(*columns: Ints | Mask) -> Ints:
     """For each row, how many equal rows precede it."""
-    seen: Counter[int] = Counter()
-    counts = []
-    for rank in _ranks(*columns).tolist():
-        counts.append(seen[rank])
-        seen[rank] += 1
-    return np.array(counts, np.int64)
+    seen: defaultdict[int, Iterator[int]] = defaultdict(itertools.count)
+    return np.array([next(seen[rank]) for rank in _ranks(*columns).tolist()], np.int64)
 
 
 class _Planner:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from xml.etree.ElementTree import Element
 
@@ -99,11 +100,9 @@ def _number(parent: Element, path: str) -> float | None:
     text = parent.findtext(path, "").strip()
     if not text:
         return None
-    try:
-        if math.isfinite(value := float(text)) and abs(value) < 1e12:
+    with suppress(ValueError):
+        if abs(value := float(text)) < 1e12:  # which NaN is not
             return value
-    except ValueError:
-        pass
     raise GpjcError(f"the header's {parent.tag}/{path} is {text[:40]!r}, which is not a usable number")
 
 
