@@ -125,10 +125,8 @@ def _real_images(image: Image) -> list[Image]:
     """The image itself or, for a complex one, its magnitude and its phase."""
     if not np.isfinite(image.data).all():
         raise GpjcError("an image holds NaN or infinite pixels")
-    if image.data.dtype.kind == "f" and image.head.image_type in (
-        ismrmrd.IMTYPE_MAGNITUDE,
-        ismrmrd.IMTYPE_PHASE,
-    ):
+    plain_types = ismrmrd.IMTYPE_MAGNITUDE, ismrmrd.IMTYPE_PHASE
+    if image.data.dtype.kind == "f" and image.head.image_type in plain_types:
         return [image]
 
     def part(data: NDArray[Any], image_type: int, series_offset: int) -> Image:

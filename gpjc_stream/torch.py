@@ -135,9 +135,8 @@ class _Group:
         return data.reshape(*data.shape[:2], self._cycles.n_cycles, -1).transpose(2, 3).flatten(1)
 
     def adjoint(self, data: Tensor) -> Tensor:
-        data = data.reshape(-1, *self._operator.data_shape) * _like(
-            self._operator._recentre[..., None].conj(), data
-        )
+        recentre = _like(self._operator._recentre[..., None].conj(), data)
+        data = data.reshape(-1, *self._operator.data_shape) * recentre
         if self._cycles.repeats:
             folded = data @ _like(self._cycles.dft().T, data)
         else:
@@ -146,9 +145,8 @@ class _Group:
         for fold in range(self._cycles.n_folds):
             spectra = data.new_zeros(len(data), math.prod(self._plane), self._maps.n_maps)
             spectra[:, _like(self._lines, data)] = folded[..., fold]
-            planes = torch.fft.ifft2(spectra.unflatten(1, self._plane), dim=(1, 2), norm="ortho").flatten(
-                1, 2
-            )
+            planes = torch.fft.ifft2(spectra.unflatten(1, self._plane), dim=(1, 2), norm="ortho")
+            planes = planes.flatten(1, 2)
             for voxels, rows, columns in self._batches(fold, data):
                 image[:, voxels] = (planes[:, rows] * columns.conj()).sum(2)
         return image

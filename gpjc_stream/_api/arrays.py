@@ -63,8 +63,6 @@ def reconstruct(
     parts = [GroupModel(found, design).compress(imaging, 1)]
     frame = Frame(encoding.matrix, (1, 1, 1), (1, 1, found.encoding.matrix[2] / encoding.matrix[2]))
     solution = pipeline.solve(parts, settings, frame, presumed_plain=found.field is None)
-    factor, warnings = (
-        parts[0].group.compression.factor,
-        calibration._warnings + spikes.warnings + solution.warnings,
-    )
+    factor = parts[0].group.compression.factor
+    warnings = calibration._warnings + spikes.warnings + solution.warnings
     return Reconstruction(solution.image, solution.gfactor, factor, solution.solver, warnings)

@@ -128,10 +128,8 @@ class Dispatcher:
                 if job.n_lost_workers < MAX_LOST_WORKERS:
                     self._waiting.appendleft(job)
                 else:
-                    yield (
-                        job.task,
-                        Outcome(f"{MAX_LOST_WORKERS} workers died on it, perhaps for lack of memory"),
-                    )
+                    reason = f"{MAX_LOST_WORKERS} workers died on it, perhaps for lack of memory"
+                    yield job.task, Outcome(reason)
             elif outcome.needed_bytes is None:
                 yield job.task, outcome
             else:  # an estimate that has grown once may grow again, so then ask for all that a worker has

@@ -55,10 +55,8 @@ class Study:
     def is_finished(self, scan: Path) -> bool:
         """Whether the scan's output is there, and was made from the scan as it is now by the same chain."""
         entry = self._entries.get(self.outputs[scan].name, {})
-        return entry.get("source") == self._source(scan) and _stamp(self.outputs[scan]) not in (
-            None,
-            entry.get("replaces"),
-        )
+        is_made = _stamp(self.outputs[scan]) not in (None, entry.get("replaces"))
+        return entry.get("source") == self._source(scan) and is_made
 
     def claim(self, scan: Path, overwrite: bool) -> None:
         """Enter a scan in the record, or raise GpjcError if its output cannot be written."""

@@ -25,15 +25,10 @@ def as_markdown(classnames: Iterable[str]) -> str:
         if properties := find_gadget(classname).properties().values():
             lines += ["| Property | Values | Default | Meaning |", "|---|---|---|---|"]
             for each in properties:
-                cells = (
-                    f"`{each.name}`",
-                    each.kind.description,
-                    each.default and f"`{each.default}`",
-                    each.help,
-                )
-                lines.append(
-                    "| " + " | ".join(" ".join(cell.split()).replace("|", r"\|") for cell in cells) + " |"
-                )
+                default = each.default and f"`{each.default}`"
+                cells = f"`{each.name}`", each.kind.description, default, each.help
+                row = " | ".join(" ".join(cell.split()).replace("|", r"\|") for cell in cells)
+                lines.append(f"| {row} |")
             lines.append("")
     return "\n".join(lines)
 

@@ -114,10 +114,8 @@ class SimulatedScan:
             shift = protocol.caipi_shift if protocol.sampling == "caipi" else 0
             mask = masks.lattice(shape, int(step_z), int(step_y), shift)
         k = masks.lines_of(mask | masks.central_block(shape, protocol.full_centre))
-        states, moved = (
-            np.arange(len(k)) % protocol.n_states,
-            np.arange(len(k)) >= protocol.motion_at * len(k),
-        )
+        states = np.arange(len(k)) % protocol.n_states
+        moved = np.arange(len(k)) >= protocol.motion_at * len(k)
         phases = [_scaled(phase, 1 + protocol.drift) for phase in self.phases]
         series = self._series("imaging", k, states, phases, moved)
         if protocol.spikes:

@@ -75,9 +75,7 @@ def write_sidecar(path: Path, stack: Stack, header_xml: str, notes: RunNotes) ->
     entries |= {key: root.findtext(at, "").strip() or None for key, at in _TEXTS.items()}
     entries |= {key: _number(root, *where) for key, where in _SYSTEM.items()}
     applied = any(name.text == APPLIED for name in root.iterfind("userParameters/*/name"))
-    if (
-        applied or "pulseq" not in str(entries["ProtocolName"]).lower()
-    ):  # else it is only the protocol's timing
+    if applied or "pulseq" not in str(entries["ProtocolName"]).lower():  # else the timing is the protocol's
         entries |= {key: _number(root, *where) for key, where in _SEQUENCE.items()}
         times = [
             _number(root, f"sequenceParameters/TE[{each[0].head.contrast + 1}]", 1e-3)

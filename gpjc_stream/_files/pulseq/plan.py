@@ -21,15 +21,10 @@ from gpjc_stream._files.pulseq.trajectory import SAME_K, Trajectory, follow
 from gpjc_stream._maths.model.encoding import Mask
 from gpjc_stream._mrd.messages import flag_bits, ismrmrd
 
-REVERSE, NAVIGATOR, UNUSED, LAST_OF_IMAGE = (
-    flag_bits(flag)
-    for flag in (
-        ismrmrd.ACQ_IS_REVERSE,
-        ismrmrd.ACQ_IS_NAVIGATION_DATA,
-        ismrmrd.ACQ_IS_DUMMYSCAN_DATA,
-        ismrmrd.ACQ_LAST_IN_SLICE,
-    )
-)
+REVERSE = flag_bits(ismrmrd.ACQ_IS_REVERSE)
+NAVIGATOR = flag_bits(ismrmrd.ACQ_IS_NAVIGATION_DATA)
+UNUSED = flag_bits(ismrmrd.ACQ_IS_DUMMYSCAN_DATA)
+LAST_OF_IMAGE = flag_bits(ismrmrd.ACQ_LAST_IN_SLICE)
 STEPS = ("kspace_encode_step_1", "kspace_encode_step_2")
 _LABEL_OF = {
     "slice": "SLC",

@@ -70,9 +70,8 @@ class TwixProtocol:
         root = Element("ismrmrdHeader")
         self._describe_exam(root, int(lines["active_channels"][0]))
         root.append(encoding := self._space(lines, centers, warn).element())
-        if (
-            self.is_pulseq
-        ):  # a sequence that is labelled for the scanner's own reconstruction reverses every line
+        if self.is_pulseq:
+            # A sequence that is labelled for the scanner's own reconstruction reverses every line.
             set_parameter(root, AXIS_SIGNS, "---" if (lines["flags"] & _REVERSE).all() else "+++")
             set_parameter(root, SEQUENCE_HASH, self.signature)
             set_parameter(root, SEQUENCE_FILE, self.value("sWipMemBlock.tFree"))

@@ -67,14 +67,9 @@ class CentreCheck:
                 self._peaks[axis, near[0]] = max(energy, self._peaks.get((axis, near[0]), 0))
             elif self._n_since_acs > 4 * _NEAR:
                 stated, other = (self._peaks.get((axis, each), 0) for each in candidates)
-                is_slice = (
-                    self._space.encoded.matrix[0] <= 2
-                )  # in a volume, the other axis decides a peak too
-                if (
-                    self._acs_middle(axis)
-                    or stated > _CLEAR * other > 0
-                    or other > _CLEAR * stated * is_slice > 0
-                ):
+                is_slice = self._space.encoded.matrix[0] <= 2  # else the other axis decides a peak too
+                is_clear = stated > _CLEAR * other > 0 or (is_slice and other > _CLEAR * stated > 0)
+                if is_clear or self._acs_middle(axis):
                     self._decide(axis)
 
     def _acs_middle(self, axis: int) -> int | None:

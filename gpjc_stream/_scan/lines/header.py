@@ -87,13 +87,9 @@ def _points_to_pulseq(root: Element, spaces: tuple[Space, ...], parameters: dict
     """By its name, a description of the sequence without a type, or two partitions in a 2D scan."""
     names = [root.findtext(f"measurementInformation/{tag}", "") for tag in ("protocolName", "sequenceName")]
     sequence = root.find("sequenceParameters")
-    return (
-        any("pulseq" in name.lower() for name in (*names, *parameters.values()))
-        or (
-            sequence is not None and sequence.findtext("sequence_type", "").strip().lower() in ("", "unknown")
-        )
-        or any(space.encoded.matrix[0] == 2 for space in spaces[:1])
-    )
+    kind = None if sequence is None else sequence.findtext("sequence_type", "").strip().lower()
+    is_named = any("pulseq" in name.lower() for name in (*names, *parameters.values()))
+    return is_named or kind in ("", "unknown") or any(space.encoded.matrix[0] == 2 for space in spaces[:1])
 
 
 def _number(parent: Element, path: str) -> float | None:

@@ -29,8 +29,6 @@ def axis_signs(header: ScanHeader, given: str | None) -> tuple[str, str]:
             ) from None
     if "siemens" not in header.vendor.lower():
         return "+++", "the default"
-    return (
-        ("+++", "the rule for Pulseq scans")
-        if header.is_pulseq
-        else ("---", "the rule for Siemens sequences")
-    )
+    if header.is_pulseq:
+        return "+++", "the rule for Pulseq scans"
+    return "---", "the rule for Siemens sequences"

@@ -102,9 +102,7 @@ def _design(patch: Patch, white: Complex, covariance: Complex, noise: float) -> 
     brightness = np.full(coils.shape[1], covariance.trace().real / power(coils).sum())
     for _ in range(20):  # multiplicative steps towards the likeliest brightness
         seen = np.linalg.inv((coils * brightness) @ coils.conj().T + floor) @ coils
-        ratio = (seen.conj() * (covariance @ seen)).sum(0).real / (seen.conj() * coils).sum(0).real.clip(
-            1e-30
-        )
-        brightness *= ratio.clip(0) ** 0.7
+        found, expected = ((seen.conj() * each).sum(0).real for each in (covariance @ seen, coils))
+        brightness *= (found / expected.clip(1e-30)).clip(0) ** 0.7
     polynomials = patch.polynomials(axes, where, patch.basis.count(_DEGREE))
     return np.stack([(coils * (brightness * each)) @ coils.conj().T for each in polynomials.T])

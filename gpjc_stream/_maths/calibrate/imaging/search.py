@@ -18,7 +18,7 @@ from gpjc_stream._maths.model.encoding import Integers, Real
 FEW_VOXELS = 2500
 MANY_VOXELS = 12000
 _MOST_HARMONICS = 12
-_STEADY = 0.02  # a `Trial.stray` that casts no doubt on the period
+_STEADY = 0.02  # a `Candidate.stray` that casts no doubt on the period
 _CLEAN = 0.25  # of the misfit without a field: it ends the search
 
 

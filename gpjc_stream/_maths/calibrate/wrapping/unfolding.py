@@ -35,11 +35,8 @@ class Unfolding:
     def __init__(
         self, standard: Block, modulated: Block, samples: Integers, encoding: Encoding, wraps: Wraps
     ) -> None:
-        self._standard, self._samples, self._kx = (
-            standard,
-            samples.astype(float),
-            encoding.kx(samples.astype(float)),
-        )
+        self._standard, self._samples = standard, samples.astype(float)
+        self._kx = encoding.kx(self._samples)
         self._places = [1 + wrapped for wrapped in wraps]
         pairs = (standard.kz, modulated.kz), (standard.ky, modulated.ky)
         self._rows = [1 if len(a) == 1 else int(np.ptp(np.append(a, b))) + _SPARE for a, b in pairs]
