@@ -32,7 +32,7 @@ def run_transform(buffer, its_plan, backward):
 @kernel
 def run_arithmetic(buffer, packed, scalar):
     a, b = load(buffer, 1), load(buffer, 2)
-    store(buffer, 3, (a + b) * scalar - lanes.times_i(a) * np.float32(2))
+    store(buffer, 3, lanes.add_product(b * scalar, a, scalar) - lanes.times_i(a) * np.float32(2))
     store(buffer, 4, lanes.conjugate_times(a, b))
     store(buffer, 5, lanes.clip(a, lanes.power(a), np.float32(1)))
     store(buffer, 6, lanes.load_packed(packed, 1))
@@ -41,7 +41,7 @@ def run_arithmetic(buffer, packed, scalar):
     return lanes.total(a)
 
 
-@pytest.mark.parametrize("n", [1, 2, 3, 4, 5, 8, 9, 7, 25, 30, 48, 77, 180, 230, 234, 251])
+@pytest.mark.parametrize("n", [*range(1, 17), 25, 30, 48, 50, 72, 77, 96, 180, 230, 234, 251, 256])
 def test_the_transform_is_numpys_in_another_order(n):
     values = random_complex(np.random.default_rng(n), n, N_LANES)
     buffer, (its_plan, places) = as_buffer(values), plan(n)

@@ -13,6 +13,7 @@ from gpjc_stream._maths.simd.jit import inline, kernel
 from gpjc_stream._maths.simd.lane_fft import BACKWARD, FORWARD, Plan, transform
 from gpjc_stream._maths.simd.lanes import (
     Buffer,
+    add_product,
     conjugate_times,
     load,
     load_packed,
@@ -22,6 +23,7 @@ from gpjc_stream._maths.simd.lanes import (
     merge_4,
     merge_8,
     power,
+    prefetch_packed,
     store,
     store_run,
     total,
@@ -29,6 +31,8 @@ from gpjc_stream._maths.simd.lanes import (
 )
 
 BOTH_WAYS, FORWARD_ONLY, ADJOINT_ONLY = range(3)
+_AHEAD = 48
+"""Voxels. The processor does not read ahead by itself while it is busy with an FFT."""
 
 
 @kernel
@@ -62,7 +66,8 @@ def through_block(
         for y in range(n_y):
             summed = zero()
             for voxel in range(runs[y], runs[y + 1]):
-                summed = summed + load_packed(maps, voxel) * values[np.uintp(voxel)]
+                prefetch_packed(maps, voxel + _AHEAD)
+                summed = add_product(summed, load_packed(maps, voxel), values[np.uintp(voxel)])
             store(scratch, z * pitch + y, summed)
         if runs[0] < runs[n_y]:
             transform(scratch, z * pitch, 1, plan_y, FORWARD)
@@ -112,6 +117,7 @@ def through_block(
 
 @inline
 def _one(maps: NDArray[np.int16], voxel_y: Integers, scratch: Buffer, row: int, voxel: int) -> Any:
+    prefetch_packed(maps, voxel + _AHEAD)
     return conjugate_times(load_packed(maps, voxel), load(scratch, row + voxel_y[np.uintp(voxel)]))
 
 

@@ -208,6 +208,30 @@ def times_i(context: Any, builder: Any, signature: Any, value: Any) -> Any:
 
 
 @_primitive(_LANES)
+def add_product(context: Any, builder: Any, signature: Any, summed: Any, value: Any, scalar: Any) -> Any:
+    """``add_product(summed, value, scalar)``, in an order that needs only fused multiply-adds."""
+    real, imaginary = _split(builder, value)
+    for parts, factor in zip(
+        ((real, imaginary), (builder.fneg(imaginary), real)), _split(builder, scalar), strict=True
+    ):
+        term = _by_parts("fmul", builder, _join(builder, *parts), (_spread(builder, factor),) * 2)
+        summed = _by_parts("fadd", builder, summed, _split(builder, term))
+    return summed
+
+
+@_primitive(types.void)
+def prefetch_packed(context: Any, builder: Any, signature: Any, array: Any, index: Any) -> Any:
+    """``prefetch_packed(array, index)``: start reading a value into the cache. Any index is safe."""
+    address = _address(context, builder, signature, (array, index), _INT_VECTOR)
+    kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+    builder.call(
+        cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"),
+        [address, _INT(0), _INT(2), _INT(1)],
+    )
+    return context.get_dummy_value()
+
+
+@_primitive(_LANES)
 def conjugate_times(context: Any, builder: Any, signature: Any, left: Any, right: Any) -> Any:
     """``conjugate_times(left, right)``."""
     real, imaginary = _split(builder, left)
