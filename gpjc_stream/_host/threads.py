@@ -27,6 +27,11 @@ def n_threads() -> int:
         if not asked.isdecimal() or int(asked) < 1:
             raise GpjcError(f"GPJC_THREADS must be a positive whole number, not {asked!r}")
         return int(asked)
+    return _cores(os.getpid())
+
+
+@cache
+def _cores(_process_id: int) -> int:
     return core_limit()
 
 
@@ -68,6 +73,6 @@ def parallel_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -
     if threading.current_thread().name.startswith(_THREAD_NAME):
         return [function(item) for item in items]
     with single_threaded_blas():
-        if len(items := list(items)) == 1:  # which leaves the pool to any loop inside it
-            return [function(items[0])]
+        if min(len(items := list(items)), n_threads()) == 1:  # which leaves the pool to any loop inside it
+            return [function(item) for item in items]
         return list(_pool(os.getpid()).map(function, items))

@@ -17,7 +17,7 @@ from gpjc_stream._scan.lines.averages import AveragedLines
 
 _LEAST_VALUES = 2**25
 """Voxels times maps. A smaller image is solved in a moment, and always to the same last bit."""
-_STEPS_ON_THE_SAME_LINES = 4
+_STEPS_ON_THE_SAME_LINES = 2
 _GROWTH = 1.01
 _FULL = 0.8
 

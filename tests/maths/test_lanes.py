@@ -32,8 +32,8 @@ def run_transform(buffer, its_plan, backward):
 @kernel
 def run_arithmetic(buffer, packed, scalar):
     a, b = load(buffer, 1), load(buffer, 2)
-    store(buffer, 3, lanes.add_product(b * scalar, a, scalar) - lanes.times_i(a) * np.float32(2))
-    store(buffer, 4, lanes.conjugate_times(a, b))
+    store(buffer, 3, lanes.add_product(lanes.zero(), a + b, scalar) - lanes.times_i(a) * np.float32(2))
+    store(buffer, 4, lanes.add_product(a, lanes.conjugate(a), b))
     store(buffer, 5, lanes.clip(a, lanes.power(a), np.float32(1)))
     store(buffer, 6, lanes.load_packed(packed, 1))
     store(buffer, 7, lanes.merge_4(a, b))
@@ -65,7 +65,7 @@ def test_arithmetic_is_numpys_in_every_lane():
     merged = np.where(lane & 4, b + b[lane ^ 4], a + a[lane ^ 4])
     wanted = [
         (a + b) * (2 - 3j) - 2j * a,
-        a.conj() * b,
+        a + a.conj() * b,
         a / np.maximum(abs(a), 1),
         packed[1] @ [1, 1j] * lanes.PACKED_GAIN,
         merged,

@@ -54,7 +54,8 @@ class Cycles:
         n_cycles = n_leading + covering(max(encoding.n_samples, encoding.center_sample + half))
         n_cycles = max(n_cycles, covering(encoding.oversampling * encoding.matrix[2]))
         centre = n_leading + int(encoding.center_sample // length)
-        return cls(length, 1 if period is None else math.ceil(length), n_cycles, n_leading, centre)
+        n_instants = length if length == round(length) else fft.next_fast_len(math.ceil(length))
+        return cls(length, 1 if period is None else int(n_instants), n_cycles, n_leading, centre)
 
     @classmethod
     def under(cls, calibration: SignalModel) -> Cycles:
@@ -134,12 +135,15 @@ def _resample(data: Complex, step: float) -> Complex:
     n_in = data.shape[-1]
     n_out = math.ceil((n_in - _WHOLE) / step)
     n_band = min(n_in, round(n_in / step))
-    frequency = np.arange(n_band) - n_band // 2
-    spectrum = fft.fft(data, norm="forward")[..., frequency] * np.float32(math.sqrt(step))
+    spectrum, n_negative = fft.fft(data, norm="forward"), n_band // 2
     if abs(n_out * step - n_in) < _WHOLE:
         padded = np.zeros((*data.shape[:-1], n_out), np.complex64)
-        padded[..., frequency] = spectrum
+        padded[..., : n_band - n_negative] = spectrum[..., : n_band - n_negative]
+        padded[..., n_out - n_negative :] = spectrum[..., n_in - n_negative :]
+        padded *= np.float32(math.sqrt(step))
         return np.asarray(fft.ifft(padded, norm="forward", overwrite_x=True))
+    frequency = np.arange(n_band) - n_negative
+    spectrum = spectrum.take(frequency, axis=-1) * np.float32(math.sqrt(step))
 
     # Bluestein's convolution evaluates the series at any spacing; SciPy's own works in double precision.
     def chirp(index: Real) -> Complex:

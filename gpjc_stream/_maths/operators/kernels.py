@@ -14,7 +14,7 @@ from gpjc_stream._maths.simd.lane_fft import BACKWARD, FORWARD, Plan, transform
 from gpjc_stream._maths.simd.lanes import (
     Buffer,
     add_product,
-    conjugate_times,
+    conjugate,
     load,
     load_packed,
     load_run,
@@ -118,7 +118,9 @@ def through_block(
 @inline
 def _one(maps: NDArray[np.int16], voxel_y: Integers, scratch: Buffer, row: int, voxel: int) -> Any:
     prefetch_packed(maps, voxel + _AHEAD)
-    return conjugate_times(load_packed(maps, voxel), load(scratch, row + voxel_y[np.uintp(voxel)]))
+    return add_product(
+        zero(), conjugate(load_packed(maps, voxel)), load(scratch, row + voxel_y[np.uintp(voxel)])
+    )
 
 
 @inline

@@ -14,7 +14,7 @@ import numpy as np
 from gpjc_stream._maths.model.encoding import Complex, Integers
 from gpjc_stream._maths.simd.butterflies import LAST_RADICES, RADICES, one_pass
 from gpjc_stream._maths.simd.jit import part
-from gpjc_stream._maths.simd.lanes import WIDTH, Buffer, load, store, times_i, zero
+from gpjc_stream._maths.simd.lanes import WIDTH, Buffer, add_product, load, store, times_i, zero
 
 Plan: TypeAlias = tuple[Integers, Complex]
 """The radices and the twiddle factors of one length."""
@@ -74,8 +74,8 @@ def _radix_odd(
             for j in range(1, half + 1):
                 a, b = load(buffer, at + j * gap), load(buffer, at + (radix - j) * gap)
                 if backward and k:
-                    a = a * twiddles[j * k * n_groups].conjugate()
-                    b = b * twiddles[(radix - j) * k * n_groups].conjugate()
+                    a = add_product(zero(), a, twiddles[j * k * n_groups].conjugate())
+                    b = add_product(zero(), b, twiddles[(radix - j) * k * n_groups].conjugate())
                 store(buffer, spare + j, a + b)
                 store(buffer, spare + radix - j, times_i(a - b) * sign)
                 mean = mean + (a + b)
@@ -89,6 +89,7 @@ def _radix_odd(
                     odd = odd + load(buffer, spare + radix - j) * root.imag
                 a, b = even + odd, even - odd
                 if k and not backward:
-                    a, b = a * twiddles[out * k * n_groups], b * twiddles[(radix - out) * k * n_groups]
+                    a = add_product(zero(), a, twiddles[out * k * n_groups])
+                    b = add_product(zero(), b, twiddles[(radix - out) * k * n_groups])
                 store(buffer, at + out * gap, a)
                 store(buffer, at + (radix - out) * gap, b)

@@ -93,14 +93,6 @@ def _run_address(context: Any, builder: Any, signature: Any, arguments: Any) -> 
     return builder.bitcast(first, ir.VectorType(ir.FloatType(), WIDTH).as_pointer())
 
 
-def _product(builder: Any, left: tuple[Any, Any], right: tuple[Any, Any]) -> Any:
-    def times(i: int, j: int) -> Any:
-        return builder.fmul(left[i], right[j], flags=_FAST)
-
-    real = builder.fsub(times(0, 0), times(1, 1), flags=_FAST)
-    return _join(builder, real, builder.fadd(times(0, 1), times(1, 0), flags=_FAST))
-
-
 def _primitive(result: Any) -> Callable[[Callable[..., Any]], Any]:
     """Make a kernel-side function from an emitter of LLVM code; its parameters follow the first three."""
 
@@ -208,13 +200,20 @@ def times_i(context: Any, builder: Any, signature: Any, value: Any) -> Any:
 
 
 @_primitive(_LANES)
-def add_product(context: Any, builder: Any, signature: Any, summed: Any, value: Any, scalar: Any) -> Any:
-    """``add_product(summed, value, scalar)``, in an order that needs only fused multiply-adds."""
+def conjugate(context: Any, builder: Any, signature: Any, value: Any) -> Any:
+    """``conjugate(value)``."""
     real, imaginary = _split(builder, value)
-    for parts, factor in zip(
-        ((real, imaginary), (builder.fneg(imaginary), real)), _split(builder, scalar), strict=True
-    ):
-        term = _by_parts("fmul", builder, _join(builder, *parts), (_spread(builder, factor),) * 2)
+    return _join(builder, real, builder.fneg(imaginary))
+
+
+@_primitive(_LANES)
+def add_product(context: Any, builder: Any, signature: Any, summed: Any, left: Any, right: Any) -> Any:
+    """``add_product(summed, left, right)``, by fused multiply-adds alone. ``right`` may be a complex64."""
+    real, imaginary = _split(builder, left)
+    turned = _join(builder, builder.fneg(imaginary), real)
+    for value, part in zip((left, turned), _split(builder, right), strict=True):
+        factor = part if signature.args[2] == _LANES else _spread(builder, part)
+        term = _by_parts("fmul", builder, value, (factor, factor))
         summed = _by_parts("fadd", builder, summed, _split(builder, term))
     return summed
 
@@ -229,13 +228,6 @@ def prefetch_packed(context: Any, builder: Any, signature: Any, array: Any, inde
         [address, _INT(0), _INT(2), _INT(1)],
     )
     return context.get_dummy_value()
-
-
-@_primitive(_LANES)
-def conjugate_times(context: Any, builder: Any, signature: Any, left: Any, right: Any) -> Any:
-    """``conjugate_times(left, right)``."""
-    real, imaginary = _split(builder, left)
-    return _product(builder, (real, builder.fneg(imaginary)), _split(builder, right))
 
 
 def _merging(bit: int) -> Any:
@@ -291,13 +283,4 @@ _define(
     operator.mul,
     types.float32,
     lambda builder, a, b: _by_parts("fmul", builder, a, (_spread(builder, b),) * 2),
-)
-_define(
-    operator.mul,
-    types.complex64,
-    lambda builder, a, b: _product(
-        builder,
-        _split(builder, a),
-        (_spread(builder, _split(builder, b)[0]), _spread(builder, _split(builder, b)[1])),
-    ),
 )

@@ -16,8 +16,10 @@ from gpjc_stream._maths.solvers.shrinkage import Shrinkage
 
 _SETTLED = 1e-3
 """FISTA has settled once an iteration changes the image by less than this fraction."""
-_LATE_STEPS, _STEPS_FOR_ALL_LINES = 11, 50
-"""After a long run, new lines need no more steps than these, though its momentum keeps the image moving."""
+_LONG_RUN, _MOST_LENIENT = 18, 2.2
+"""Momentum keeps the image moving, so after a longer run the change may be up to so many times larger."""
+_SAME_LINES = 0.9
+"""The step's length holds while this share of the lines are those for which it was found."""
 _NEWS = 0.02
 """The share by which new lines may raise the data's energy without a new start."""
 _FIRST_BOOST, _BOOST_DECAY = 6.0, 0.83
@@ -50,7 +52,7 @@ class Fista(IterativeSolver):
         self.image = canvas.crop(self._current)
         if start is not None:
             self.image[...] = canvas.crop(self._ahead)[...] = start * operator.support
-        self._t, self._boost, self._n_lines = 1.0, 0.0, 0
+        self._t, self._boost, self._n_measured = 1.0, 0.0, 0
         self._energy = 0.0 if start is None else math.inf
         self.take_lines(operator, data, weights, penalties)
 
@@ -60,11 +62,11 @@ class Fista(IterativeSolver):
         """Go on with more lines of the image. If they bring much new signal, the descent starts anew."""
         before, self._energy = self._energy, float(np.vdot(data, data).real)
         if self._energy > (1 + _NEWS) * before:
-            self._t, self._boost = 1.0, _FIRST_BOOST
-        share, self._n_lines = 1 - self._n_lines / len(weights), len(weights)
-        self._steps_left = _LATE_STEPS + _STEPS_FOR_ALL_LINES * share if 0 < self._boost < 0.1 else math.inf
+            self._t, self._boost, self._n_measured = 1.0, _FIRST_BOOST, 0
+        self._limit = _SETTLED * min(max(1, self._t / _LONG_RUN), _MOST_LENIENT)
         self._term, self._penalties, self.settled = DataTerm.of(operator, data, weights), penalties, False
-        self._length = 1 / self._term.largest_eigenvalue()  # FISTA is stable up to 4/3 of the exact step
+        if self._n_measured < _SAME_LINES * len(weights):  # FISTA is stable up to 4/3 of the exact step
+            self._length, self._n_measured = 1 / self._term.largest_eigenvalue(), len(weights)
 
     def step(self) -> float:
         """The residual is that of the point from which the step is taken."""
@@ -80,8 +82,7 @@ class Fista(IterativeSolver):
             return _extrapolate(moved[part], canvas.support[part], current[part], ahead[part], momentum)
 
         change, size = np.sum(parallel_map(extrapolate, canvas.parts), axis=0)
-        self._steps_left -= 1
-        self.settled = self._steps_left < 1 or (self._boost < 0.1 and change <= _SETTLED**2 * size)
+        self.settled = self._boost < 0.1 and change <= self._limit**2 * size
         self._boost *= _BOOST_DECAY
         return residual
 
