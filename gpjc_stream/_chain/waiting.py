@@ -8,6 +8,8 @@ from typing import Any
 
 _ENOUGH_S = 0.25
 """How long the process must have rested while waiting. A scan that comes from a file never lets it."""
+_GLANCE_S = 0.005
+"""After each piece of work, how long to watch whether a burst of items now keeps the process busy."""
 _END = object()
 
 
@@ -41,7 +43,9 @@ def with_spare_time(items: Iterator[object], work: Callable[[], bool]) -> Iterat
     rested = 0.0
     while True:
         while rested > _ENOUGH_S and not has_come(items) and work():
-            pass
+            busy = time.process_time()
+            time.sleep(_GLANCE_S)
+            rested *= time.process_time() - busy < 0.8 * _GLANCE_S
         wall, busy = time.monotonic(), time.process_time()
         if (item := next(items, _END)) is _END:
             return

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 
 from gpjc_stream._maths.calibrate.imaging.patch import patch_lattice, reach
@@ -20,6 +22,7 @@ class PatchLines:
     def __init__(self) -> None:
         self._block: LineBlock | None = None
         self._spans: list[range] = []
+        self._seen: tuple[set[int], set[int]] = set(), set()
         self.whole = False
 
     def add(self, line: Acquired) -> bool:
@@ -35,12 +38,13 @@ class PatchLines:
         block = self._block = self._block or LineBlock(line)
         n_before = len(block)
         block.add(line)
+        for seen, value in zip(self._seen, line.k, strict=True):
+            seen.add(value)
         self.whole = len(block) > n_before and self._fills_lattice(block)
         return self.whole
 
     def _fills_lattice(self, block: LineBlock) -> bool:
-        ends = zip(block.extent, self._spans, strict=True)
-        if any(low > 0.5 * span.start or high < 0.5 * (span.stop - 1) for (low, high), span in ends):
+        if not all(map(_covers, self._seen, self._spans)):
             return False
         k = np.array(sorted(block.k))
         if (lattice := patch_lattice(k, block.layout.encoding)) is None:
@@ -59,3 +63,11 @@ class PatchLines:
     def lines(self) -> Lines | None:
         """What has come so far, with repeats averaged."""
         return as_lines(self._block.rows(), self._block.k) if self._block else None
+
+
+def _covers(values: set[int], span: range) -> bool:
+    """Whether values reach halfway to both ends of the span, and so far that one more step would leave it."""
+    low, high = min(values), max(values)
+    step = max((b - a for a, b in pairwise(sorted(values))), default=1)
+    halfway = low <= 0.5 * span.start and high >= 0.5 * (span.stop - 1)
+    return halfway and low - step not in span and high + step not in span
