@@ -1,5 +1,6 @@
 """Runs gpjc as a user would, and reads the figures off its log."""
 
+import compileall
 import os
 import re
 import subprocess
@@ -86,6 +87,12 @@ def released():
         ).stdout
         folder.mkdir(parents=True)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return make_ready(folder)
+
+
+def make_ready(folder):
+    """Compile a checkout's bytecode and kernels, as an installation has them. Returns its environment."""
+    compileall.compile_dir(folder / "gpjc_stream", quiet=1)
     environment = {"PYTHONPATH": str(folder), "GPJC_SOURCE": str(folder)}
     timed(
         [sys.executable, "-c", "from gpjc_stream._maths.warm import warm_kernels; warm_kernels()"],

@@ -11,12 +11,11 @@ from pathlib import Path
 
 from benchmarks import arrays, ingest
 from benchmarks.bart import BartProblem
-from benchmarks.commands import CACHE, gpjc, released
+from benchmarks.commands import CACHE, ROOT, gpjc, make_ready, released
 from benchmarks.harness import running_server
 from benchmarks.limits import hot_loop
 from benchmarks.scans import STAND_INS, Scans
 from gpjc_stream._host.threads import n_threads
-from gpjc_stream._maths.warm import warm_kernels
 
 CS = "wave-3d-small-cs"
 CALIBRATION = ("noise", "coil maps", "field")
@@ -161,15 +160,18 @@ def in_real_time(name, running, *scan):
 
 def receiving(scans, args):
     """Receiving and compressing readouts of 32 x 1440 samples, with the sender on the same cores."""
-    for spool in (False, True):
+    for name, spool, environment in (
+        ("without a spool", False, {}),
+        ("the release, without a spool", False, released()),
+        ("with a spool", True, {}),
+    ):
         with tempfile.TemporaryDirectory() as folder:
             flags = ["--spool", Path(folder, "spool")] if spool else []
-            with running_server(folder, *flags, warm=True) as running:
+            with running_server(folder, *flags, warm=True, environment=environment) as running:
                 times, lag = ingest.measure(running, scans.path("local-3d"))
         seconds = statistics.median(times)
         print(
-            f"{'with' if spool else 'without'} a spool: {1e3 * seconds:.2f} ms a readout "
-            f"({1e3 * times[0]:.2f} to {1e3 * times[-1]:.2f}), "
+            f"{name}: {1e3 * seconds:.2f} ms a readout ({1e3 * times[0]:.2f} to {1e3 * times[-1]:.2f}), "
             f"{ingest.TR_S / seconds:.1f}x faster than TR 5 ms; "
             f"at that TR the sender lagged {1e3 * lag:.0f} ms at most"
         )
@@ -277,7 +279,7 @@ def main():
         parser.error("--bart-iterations must be at least 2")
     scans = Scans(args.scans)
     print(f"{n_threads()} cores; {'our own simulated' if scans.simulated else 'the acceptance'} scans")
-    warm_kernels()
+    make_ready(ROOT)
     for name in args.parts or list(PARTS)[:-1]:
         print(f"\n== {name}: {PARTS[name].__doc__}", flush=True)
         PARTS[name](scans, args)
