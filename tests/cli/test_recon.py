@@ -106,3 +106,16 @@ def test_the_version_comes_without_heavy_imports():
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert re.fullmatch(r"gpjc \d\S+\n", done.stdout)
     assert not re.findall(r"\| +(numba|scipy|h5py|matplotlib|distributed)$", done.stderr, re.MULTILINE)
+
+
+def test_deferred_modules_load_at_their_first_use():
+    code = """
+import sys
+from gpjc_stream._host.imports import defer_unused_imports
+defer_unused_imports()
+import numpy
+assert "numpy.testing._private" not in sys.modules
+from numpy.testing import assert_equal
+assert assert_equal is numpy.testing.assert_equal
+"""
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -16,6 +16,7 @@ from contextlib import closing
 
 from gpjc_stream._chain.context import TerminalContext
 from gpjc_stream._cli import options
+from gpjc_stream._host.imports import defer_unused_imports
 from gpjc_stream._host.log import log
 from gpjc_stream._host.progress import show_progress
 
@@ -29,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     start = time.monotonic()
     gc.set_threshold(50_000)  # at Python's default of 700, it collects over and over while the libraries load
+    defer_unused_imports()
     from gpjc_stream._files.export.sidecar import RunNotes
     from gpjc_stream._files.outputs import check_outputs, save_images
 
@@ -39,8 +41,9 @@ def run(args: argparse.Namespace) -> None:
     with RunNotes(chain.settings()).listening() as notes, options.scan_from(args) as scan:
 
         def items() -> Iterator[object]:
-            for item in scan:
-                show_progress("reading", scan.fraction_read(), 1)
+            for index, item in enumerate(scan):
+                if index % 32 == 0:
+                    show_progress("reading", scan.fraction_read(), 1)
                 yield item
             show_progress("reading", 1, 1)
 

@@ -11,16 +11,18 @@ import numpy as np
 from scipy import linalg
 
 from gpjc_stream._errors import GpjcError
-from gpjc_stream._host.threads import n_threads, parallel_map, single_threaded_blas
+from gpjc_stream._host.threads import parallel_map, single_threaded_blas
 from gpjc_stream._maths.compress.compression import Compression, pair_products
 from gpjc_stream._maths.compress.probe import Probe
 from gpjc_stream._maths.model.calibration import SignalModel
 from gpjc_stream._maths.model.cycles import Cycles
 from gpjc_stream._maths.model.encoding import Complex, Integers, Real
+from gpjc_stream._maths.model.products import outer_sum
 from gpjc_stream._maths.model.sampling import foresee_lattice, typical_lattice
 
 METHODS = ("joint", "rf", "none")
 
+_VOXELS_AT_ONCE = 2048
 _AUTO_NOISE_RATIO = 1.035
 """The rise in noise that the automatic factor accepts; it leaves room for model errors below 1.1."""
 _DROPPED_ENERGY = (5e-3, 3e-4, 1e-5, 0.0)
@@ -131,7 +133,7 @@ def _depths(energy: Real, dropped: float, n_maps: int) -> Integers:
 
 def _principal(vectors: Complex) -> tuple[Real, Complex]:
     """Equations 10 and 8 for ``(row, voxel)`` vectors of equal norm: F_g, falling, and the rows of U_g^H."""
-    parts = np.array_split(vectors, min(n_threads(), 8), axis=1)
-    aggregate = np.sum(parallel_map(lambda part: part @ part.conj().T, parts), axis=0)  # P_g
+    parts = np.array_split(vectors.T, -(-vectors.shape[1] // _VOXELS_AT_ONCE))
+    aggregate = np.sum(parallel_map(outer_sum, parts), axis=0)  # P_g
     energies, columns = linalg.eigh(aggregate, driver="evd", check_finite=False)
     return np.maximum(energies[::-1], 0), np.ascontiguousarray(columns[:, ::-1].conj().T)

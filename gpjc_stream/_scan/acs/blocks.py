@@ -8,6 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from gpjc_stream._errors import GpjcError
+from gpjc_stream._host.threads import parallel_map
 from gpjc_stream._maths.model.encoding import Complex, Encoding, Lines
 from gpjc_stream._scan.lines.coverage import Extent, extent_of, sizes_of
 from gpjc_stream._scan.lines.readouts import Acquired, changed_layout, out_of_range
@@ -16,6 +17,7 @@ K: TypeAlias = tuple[int, int]
 
 MIN_LINES = 6
 """The narrowest block, along each encoded axis, that can be calibrated from."""
+_LINES_AT_ONCE = 64
 _QUIET_LINES = 4
 """A block rests once this many other lines of its slice have passed. Fewer pass if blocks alternate."""
 
@@ -170,4 +172,11 @@ def within(k: Iterable[K], extent: Extent) -> list[K]:
 def as_lines(rows: dict[K, Complex], k: Iterable[K]) -> Lines:
     """Some of the rows as arrays, in order of position."""
     ordered = sorted(k)
-    return Lines(np.array(ordered, int).reshape(-1, 2), np.stack([rows[each] for each in ordered]))
+    data = np.empty((len(ordered), *rows[ordered[0]].shape), np.complex64)
+
+    def fill(first: int) -> None:
+        some = slice(first, first + _LINES_AT_ONCE)
+        np.stack([rows[each] for each in ordered[some]], out=data[some])
+
+    parallel_map(fill, range(0, len(ordered), _LINES_AT_ONCE))
+    return Lines(np.array(ordered, int).reshape(-1, 2), data)

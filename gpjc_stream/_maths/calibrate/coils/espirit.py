@@ -10,6 +10,7 @@ import scipy.linalg
 from gpjc_stream._host.threads import n_threads, parallel_map
 from gpjc_stream._maths.calibrate.blocks import fourier_matrix, power
 from gpjc_stream._maths.model.encoding import Axes, Complex, Integers, Mask, Real
+from gpjc_stream._maths.model.products import outer_sum
 
 _THRESHOLD = 0.004  # of the largest singular value
 _THRESHOLD_FOR_SETS = 0.01  # weaker kernels let in spurious vectors, which mix with those of further sets
@@ -52,8 +53,7 @@ def _gram(planes: Planes, taps: Integers) -> tuple[Complex, int]:
     def partial(part: Integers) -> Complex:
         data = planes.data[part]
         patches = np.stack([data[:, z : z + rows_z, y : y + rows_y] for z, y in flat], axis=3)
-        patches = patches.reshape(len(part), rows_z * rows_y, -1)
-        products = patches.transpose(0, 2, 1) @ patches.conj()
+        products = np.stack([outer_sum(each.reshape(rows_z * rows_y, -1)) for each in patches])
         return np.asarray(turns[:, part] @ products.reshape(len(part), -1))
 
     parts = np.array_split(np.arange(n_x), -(-n_x // 8))

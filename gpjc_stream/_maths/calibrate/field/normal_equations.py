@@ -137,7 +137,8 @@ def linearise(
         modulation = phasor(-basis.evaluate(weights[index], template.axes))
         product = (template.images * modulation[:, :, None]).reshape(-1, n_x)
         columns = np.empty((len(order), *residual.shape), np.complex64)
-        hybrids = product @ (in_x[:, :, None] * samples.along_x[index])
+        along_x = (in_x.T[:, :, None] * samples.along_x[index][:, None]).reshape(n_x, -1)
+        hybrids = (product @ along_x).reshape(len(product), len(in_x), -1).swapaxes(0, 1)
         at = 0
         for x_order, hybrid in enumerate(hybrids.reshape(len(in_x), n_z, n_y, -1)):
             n_y_orders = min(degree - x_order + 1, len(in_y))
