@@ -17,6 +17,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from gpjc_stream._maths.simd import N_LANES
+from gpjc_stream._maths.simd.lanes import broadcast
 
 RADICES = (2, 3, 4, 5, 6)
 LAST_RADICES = (*RADICES, 8, 10, 12, 16)
@@ -51,12 +52,16 @@ class _Value:
     def times_i(self) -> _Value:
         return _Value(self.builder, self.builder.fneg(self.imag), self.real)
 
+    def times(self, real: Any, imag: Any) -> _Value:
+        product: _Value = self * real + self.times_i * imag
+        return product
+
     def turned(self, steps: int, n: int) -> _Value:
         """Times ``exp(-2 pi i steps / n)``."""
         if 4 * steps % n == 0:
             return reduce(lambda value, _: value.times_i, range(-4 * steps // n % 4), self)
         root = cmath.exp(-2j * math.pi * steps / n)
-        return self * root.real + self.times_i * root.imag
+        return self.times(root.real, root.imag)
 
 
 def _dft(n: int, get: Callable[[int], _Value]) -> Iterator[tuple[int, _Value]]:
@@ -93,14 +98,16 @@ def _prime_dft(values: list[_Value]) -> Iterator[tuple[int, _Value]]:
         yield from ((k, even - odd), (n - k, even + odd))
 
 
-@intrinsic
-def one_pass(_: Any, *signature: Any) -> Any:
+def _one_pass(_: Any, *signature: Any) -> Any:
     """``one_pass(buffer, twiddles, radix, backward, first, stride, span, n_groups)``.
 
     It joins the values that are ``span`` strides apart. Forward, twiddles follow each small DFT; backward,
     their conjugates precede it.
     """
     return types.void(types.StarArgTuple.from_types(signature)), _dispatch
+
+
+one_pass = intrinsic(_one_pass)
 
 
 def _dispatch(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -158,8 +165,8 @@ def _emit_pass(function: Any, vector: Any, radix: int, backward: bool, has_twidd
             if not (wanted and has_twiddles and j):
                 return value
             root = builder.load(after(twiddles, k.index, n_groups, j))
-            real, imag = (_spread(builder, vector, builder.extract_value(root, at)) for at in (0, 1))
-            return value * real + value.times_i * imag
+            real, imag = (broadcast(builder, builder.extract_value(root, at), vector) for at in (0, 1))
+            return value.times(real, imag)
 
         def get(j: int) -> _Value:
             return twiddled(j, _Value(builder, *(builder.load(at, align=4) for at in places(j))), backward)
@@ -169,8 +176,3 @@ def _emit_pass(function: Any, vector: Any, radix: int, backward: bool, has_twidd
             builder.store(value.real, real, align=4)
             builder.store(value.imag, imag, align=4)
     builder.ret_void()
-
-
-def _spread(builder: Any, vector: Any, scalar: Any) -> Any:
-    one = builder.insert_element(ir.Constant(vector, None), scalar, ir.IntType(32)(0))
-    return builder.shuffle_vector(one, one, ir.Constant(ir.VectorType(ir.IntType(32), vector.count), None))

@@ -76,9 +76,10 @@ def _pick(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT, len(lanes)), lanes))
 
 
-def _spread(builder: Any, scalar: Any) -> Any:
-    vector = builder.insert_element(ir.Constant(_VECTOR, None), scalar, _INT(0))
-    return _pick(builder, vector, vector, [0] * N_LANES)
+def broadcast(builder: Any, scalar: Any, kind: Any = _VECTOR) -> Any:
+    """Emits a vector of this kind with the scalar in each of its places."""
+    vector = builder.insert_element(ir.Constant(kind, None), scalar, _INT(0))
+    return _pick(builder, vector, vector, [0] * kind.count)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, element: Any) -> Any:
@@ -187,7 +188,7 @@ def clip(context: Any, builder: Any, signature: Any, value: Any, its_power: Any,
     root = cgutils.get_or_insert_function(
         builder.module, ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.sqrt.v{N_LANES}f32"
     )
-    size, limit = builder.call(root, [_split(builder, its_power)[0]]), _spread(builder, radius)
+    size, limit = builder.call(root, [_split(builder, its_power)[0]]), broadcast(builder, radius)
     scale = builder.fdiv(limit, builder.select(builder.fcmp_ordered(">", size, limit), size, limit))
     return _by_parts("fmul", builder, value, (scale, scale))
 
@@ -212,7 +213,7 @@ def add_product(context: Any, builder: Any, signature: Any, summed: Any, left: A
     real, imaginary = _split(builder, left)
     turned = _join(builder, builder.fneg(imaginary), real)
     for value, part in zip((left, turned), _split(builder, right), strict=True):
-        factor = part if signature.args[2] == _LANES else _spread(builder, part)
+        factor = part if signature.args[2] == _LANES else broadcast(builder, part)
         term = _by_parts("fmul", builder, value, (factor, factor))
         summed = _by_parts("fadd", builder, summed, _split(builder, term))
     return summed
@@ -282,5 +283,5 @@ _define(operator.sub, _LANES, lambda builder, a, b: _by_parts("fsub", builder, a
 _define(
     operator.mul,
     types.float32,
-    lambda builder, a, b: _by_parts("fmul", builder, a, (_spread(builder, b),) * 2),
+    lambda builder, a, b: _by_parts("fmul", builder, a, (broadcast(builder, b),) * 2),
 )
