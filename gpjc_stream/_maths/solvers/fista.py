@@ -16,8 +16,9 @@ from gpjc_stream._maths.solvers.shrinkage import Shrinkage
 
 _SETTLED = 1e-3
 """FISTA has settled once an iteration changes the image by less than this fraction."""
-_LONG_RUN, _MOST_LENIENT = 18, 2.2
-"""Momentum keeps the image moving, so after a longer run the change may be up to so many times larger."""
+_LONG_RUN, _LONGEST_RUN = 12, 20.0
+"""Values of FISTA's t when new lines come. Beyond the first, momentum keeps the image moving, and the change
+may be larger in proportion. More than the second is not carried over, since it would overshoot."""
 _SAME_LINES = 0.9
 """The step's length holds while this share of the lines are those for which it was found."""
 _NEWS = 0.02
@@ -63,7 +64,8 @@ class Fista(IterativeSolver):
         before, self._energy = self._energy, float(np.vdot(data, data).real)
         if self._energy > (1 + _NEWS) * before:
             self._t, self._boost, self._n_measured = 1.0, _FIRST_BOOST, 0
-        self._limit = _SETTLED * min(max(1, self._t / _LONG_RUN), _MOST_LENIENT)
+        self._t = min(self._t, _LONGEST_RUN)
+        self._limit = _SETTLED * max(1, self._t / _LONG_RUN)
         self._term, self._penalties, self.settled = DataTerm.of(operator, data, weights), penalties, False
         if self._n_measured < _SAME_LINES * len(weights):  # FISTA is stable up to 4/3 of the exact step
             self._length, self._n_measured = 1 / self._term.largest_eigenvalue(), len(weights)
