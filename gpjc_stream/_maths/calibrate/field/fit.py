@@ -82,7 +82,7 @@ def fit_field(
             raise _swapped()
         plain = without_modulation(blocks)
         if plain.misfit.of_signal < CLEAN and abs(ghosts) < 2 * _GHOSTS:
-            return _no_field(plain, standard, modulated, whitener)
+            return _no_field(plain, standard, whitener)
         if (best := _best_form(blocks, period)) is not None:
             if ghosts < -_GHOSTS:
                 raise _swapped()
@@ -92,7 +92,7 @@ def fit_field(
         if ghosts < -_CLEAR_GHOSTS:
             raise _swapped()
         if plain.misfit.of_signal < 2 * _DOUBTFUL and abs(ghosts) < 2 * _GHOSTS:
-            return _no_field(plain, standard, modulated, whitener)
+            return _no_field(plain, standard, whitener)
     suspicion = (
         "the period was not found (set period_samples)"
         if period is None
@@ -141,7 +141,7 @@ def _blocks(standard: Lines, modulated: Lines, whitener: Complex, encoding: Enco
     return blocks
 
 
-def _no_field(plain: Attempt, standard: Lines, modulated: Lines, whitener: Complex) -> FieldFit:
+def _no_field(plain: Attempt, standard: Lines, whitener: Complex) -> FieldFit:
     encoding = plain.template.blocks.encoding
     if looks_modulated(standard, whitener, encoding):
         raise GpjcError("both ACS blocks are modulated: the standard ACS needs the modulation switched off")
