@@ -25,6 +25,7 @@ from gpjc_stream._cli.main import main
 TerminalContext.reserve_memory = lambda _, n_bytes: print("estimate", n_bytes / 1e9)
 sys.exit(main())
 """
+TELLING_MEMORY = [sys.executable, "-c", _TELLING_MEMORY]
 
 
 @dataclass
@@ -101,23 +102,12 @@ def make_ready(folder):
     return environment
 
 
-def gpjc(command, scan_path, *flags, environment=None, estimates=False, **settings):
+def gpjc(command, scan_path, *flags, environment=None, program=GPJC, **settings):
     """``gpjc recon`` or ``gpjc replay`` on a scan, scored against its truth."""
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder, "images.h5")
         properties = [word for name, value in settings.items() for word in ("--set", f"{name}={value}")]
-        run = timed(
-            [
-                *([sys.executable, "-c", _TELLING_MEMORY] if estimates else GPJC),
-                command,
-                scan_path,
-                "-o",
-                output,
-                *flags,
-                *properties,
-            ],
-            environment,
-        )
+        run = timed([*program, command, scan_path, "-o", output, *flags, *properties], environment)
         image = read_images(output)[0]
     run.error, run.factor = error_percent(image.data[0], scan_path), float(image.meta["CompressionFactor"][0])
     return run

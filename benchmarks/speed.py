@@ -1,17 +1,20 @@
 """Speed, memory and error of gpjc, beside its peers and its first release. Run it on an idle machine."""
 
 import argparse
+import json
 import re
 import shutil
 import statistics
+import sys
 import tempfile
+from collections import Counter
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
 from benchmarks import arrays, ingest
 from benchmarks.bart import BartProblem
-from benchmarks.commands import CACHE, ROOT, gpjc, make_ready, released
+from benchmarks.commands import CACHE, ROOT, TELLING_MEMORY, gpjc, make_ready, released
 from benchmarks.harness import running_server
 from benchmarks.limits import hot_loop
 from benchmarks.scans import STAND_INS, Scans
@@ -20,6 +23,7 @@ from gpjc_stream._host.threads import n_threads
 CS = "wave-3d-small-cs"
 CALIBRATION = ("noise", "coil maps", "field")
 _WAITED, _SENT = r"waited ([\d.]+) s", r"readouts in ([\d.]+) s"
+_MANY_CORES = [sys.executable, ROOT / "benchmarks" / "many_cores.py"]
 BART_WEIGHT = 0.009
 BART_BEST = {"n_coils": 12, "oversampling": 2.0, "weight": 0.006, "iterations": 40}
 BARTORCH_BEST = {"n_coils": 12, "oversampling": 2.0, "weight": 4e-6, "iterations": 48}
@@ -36,7 +40,10 @@ def show(name, run):
 
 def beside_the_release(name, repeats, *command):
     """This code and the first release on one scan, in turns."""
-    pairs = [(gpjc(*command, estimates=True), gpjc(*command, environment=released())) for _ in range(repeats)]
+    pairs = [
+        (gpjc(*command, program=TELLING_MEMORY), gpjc(*command, environment=released()))
+        for _ in range(repeats)
+    ]
     ours, theirs = (
         sorted(runs, key=lambda run: run.seconds)[repeats // 2] for runs in zip(*pairs, strict=True)
     )
@@ -189,7 +196,7 @@ def played(scans, args):
         print("skipped: the sequences are among the acceptance data")
         return
     for name in ("wave_gre", "wave_mprage"):
-        show(name, run := gpjc("recon", *scans.played(name), estimates=True))
+        show(name, run := gpjc("recon", *scans.played(name), program=TELLING_MEMORY))
         print(f"  {memory_estimates(run)}")
     with tempfile.TemporaryDirectory() as folder, running_server(folder, warm=True) as running:
         in_real_time("wave_mprage", running, *scans.played("wave_mprage"))
@@ -210,24 +217,20 @@ def chirp(scans, args):
 
 
 def threads(scans, args):
-    """The share of each stage that runs on one thread, by Amdahl's law from one core and from all."""
+    """The share of each stage that runs on one thread, and what more cores should give."""
     for name in (CS, "local-3d", "local-3d-cs"):
-        alone = gpjc("recon", scans.path(name), environment={"GPJC_THREADS": "1"})
-        shared, n = gpjc("recon", scans.path(name)), n_threads()
-        pairs = {
-            stage: (seconds, shared.stages[stage]) for stage, seconds in alone.stages.items() if seconds > 0.2
-        }
-        pairs["the whole job"] = alone.seconds, shared.seconds
-        serial = {
-            stage: min(1, max(0, (n * all_ / one - 1) / max(1, n - 1)))
-            for stage, (one, all_) in pairs.items()
-        }
-        print(f"{name}:", ", ".join(f"{stage} {share:.0%}" for stage, share in serial.items()))
-        share = serial["the whole job"]
-        print(
-            "  estimate:",
-            ", ".join(f"{n} cores {alone.seconds * (share + (1 - share) / n):.1f} s" for n in (16, 64)),
-        )
+        path, estimates = scans.path(name), []
+        for n in (n_threads(), 16, 64):
+            run = gpjc("recon", path, program=_MANY_CORES, environment={"GPJC_THREADS": str(n)})
+            stages = {
+                key: Counter(each) for key, each in json.loads(run.log.rpartition("seconds")[2]).items()
+            }
+            whole = stages["the whole job"] = sum(stages.values(), Counter())
+            estimates.append(f"{n} cores {whole['all'] - whole['loops'] + whole['dealt']:.1f} s")
+            if n == n_threads():
+                shares = {key: 1 - s["loops"] / s["all"] for key, s in stages.items() if s["all"] > 0.2}
+        print(f"{name}:", ", ".join(f"{stage} {share:.0%}" for stage, share in shares.items()))
+        print(f"  estimate: {', '.join(estimates)}; measured {median_run(3, 'recon', path).seconds:.1f} s")
 
 
 def scaling(scans, args):
