@@ -129,7 +129,7 @@ def coil_maps(solved: Solved) -> Figure:
 def field_maps(solved: Solved, field: Field) -> Figure:
     """The phase at eight times of a period, in the y-x plane and for a volume in the z-y plane."""
     times, across = np.arange(8) * field.period / 8, positions(_MAP_SIZE)
-    times = times if field.courses is None else times + (field.courses.shape[1] - field.period) / 2
+    times = times if field.sampled is None else times + (field.sampled.shape[1] - field.period) / 2
     fov_z, fov_y, _ = solved.frame.encoded_fov_mm
     views = [("y-x", _central_plane(), _in_plane_aspect(solved))]
     if solved.calibration.encoding.matrix[0] > 1:
@@ -144,7 +144,7 @@ def field_maps(solved: Solved, field: Field) -> Figure:
 
 def field_swing(solved: Solved, field: Field, fit: FieldFit | None) -> Figure:
     """How far the field moves each voxel in k-space through a period or the readout, and how well it fits."""
-    span = field.period if field.courses is None else field.courses.shape[1] - 1
+    span = field.period if field.sampled is None else field.sampled.shape[1] - 1
     times, step = np.linspace(0, span, min(1000, round(64 * span / field.period) + 1)), 1e-2
     axes = grid_axes(tuple(min(n, 16) for n in solved.calibration.encoding.matrix))
     support = solved.calibration.coils.support(axes)

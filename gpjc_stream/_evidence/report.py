@@ -212,14 +212,14 @@ def _show_field(page: Page, solved: Solved, state: str, field: Field | None, fit
     )
     form = (
         f"The field is periodic. Here is its phase at eight times of a period of {field.period:.6g} samples."
-        if field.courses is None
-        else f"The field is aperiodic: its cycles differ, and it has {len(field.courses)} waveforms. Its "
+        if field.sampled is None
+        else f"The field is aperiodic: its cycles differ, and it has {len(field.sampled)} waveforms. Its "
         f"phase is shown at eight times of the middle cycle, of about {field.period:.3g} samples."
     )
     page.section(f"Calibrated field{state}", f"{form} {origin}", figures.field_maps(solved, field))
     page.section(
         f"The field in k-space, and its residual{state}",
-        f"The median shift over the object through {'one period' if field.courses is None else 'the readout'}"
+        f"The median shift over the object through {'one period' if field.sampled is None else 'the readout'}"
         ", with a band that holds 90% of it; a linear field has no band. The residual beyond the noise "
         "should be low at every time.",
         figures.field_swing(solved, field, fit),

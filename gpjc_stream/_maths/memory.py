@@ -55,7 +55,7 @@ class SolverSize:
     @classmethod
     def of(cls, calibration: SignalModel, compression: Compression, lattice: Lattice | None) -> SolverSize:
         """Once the compression is designed."""
-        unknowns = sum(float((each.coils.presence > 0).mean()) for each in calibration.map_sets)
+        unknowns = sum(float((each.coils.soft_mask > 0).mean()) for each in calibration.map_sets)
         return cls(calibration.encoding, compression.cycles, compression.n_maps, unknowns, lattice)
 
     @property

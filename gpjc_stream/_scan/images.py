@@ -32,7 +32,7 @@ OUTPUTS = Kind("magnitude | phase | complex, or several with commas", _parse_out
 
 def modulation_form(field: Field | None) -> str:
     """``none``, ``periodic``, or ``aperiodic`` if the cycles differ."""
-    return "none" if field is None else "periodic" if field.courses is None else "aperiodic"
+    return "none" if field is None else "periodic" if field.sampled is None else "aperiodic"
 
 
 def make_image(

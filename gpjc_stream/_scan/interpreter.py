@@ -23,7 +23,7 @@ from gpjc_stream._scan.items import ImageKey, Retired, ScanSize
 from gpjc_stream._scan.lines.completion import Completion, OpenImage, StreamCut
 from gpjc_stream._scan.lines.coverage import sizes_of
 from gpjc_stream._scan.lines.header import read_header
-from gpjc_stream._scan.lines.intake import Intake
+from gpjc_stream._scan.lines.readout_filter import ReadoutFilter
 from gpjc_stream._scan.lines.readouts import Acquired, NoiseReadout, Role, placement_of
 from gpjc_stream._scan.settings import ScanSettings
 from gpjc_stream._scan.slices import Calibrator, SliceRun, has_moved
@@ -50,8 +50,8 @@ class Interpreter:
             self._calibrate = SavedCalibrations(context.stored_path(name), name, self._header, settings).load
         if settings.save_calibration:
             claim_output(context.stored_path(settings.save_calibration), CALIBRATION_FILE)
-        self._intake = Intake(self._header, settings, self._warn)
-        self._sorter = self._intake.sorter
+        self._filter = ReadoutFilter(self._header, settings, self._warn)
+        self._sorter = self._filter.sorter
         self._calibration_spikes = SpikeCount("noise and ACS lines")
         self._spikes: defaultdict[ImageKey, SpikeCount] = defaultdict(SpikeCount)
         self._runs: list[SliceRun] = []
@@ -81,10 +81,10 @@ class Interpreter:
             if patience is not None:
                 completion.waited_s += max(time.monotonic() - start, patience + 1e-6 if paused else 0)
             if isinstance(item, StreamCut):
-                yield from self._take(self._intake.finish())
+                yield from self._take(self._filter.finish())
                 completion.require_whole()
             if isinstance(item, Readout):
-                yield from self._take(self._intake.take(item))
+                yield from self._take(self._filter.take(item))
             elif not paused:
                 yield item
             if patience is not None and (whole := completion.settled()):
@@ -240,12 +240,12 @@ class Interpreter:
             raise self._errors[0]
 
     def _finish(self) -> Iterator[object]:
-        yield from self._take(self._intake.finish())
+        yield from self._take(self._filter.finish())
         yield from self._place_held()
         save_name = self._settings.save_calibration
         if not self._n_readouts:
             if not self._whitening.n_readouts:
-                kind = "only navigator, dummy or other service" if self._intake.n_readouts else "no"
+                kind = "only navigator, dummy or other service" if self._filter.n_readouts else "no"
                 raise GpjcError(f"the scan has {kind} readouts")
             self._whitening.store()
             return

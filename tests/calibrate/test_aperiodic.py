@@ -28,8 +28,8 @@ def test_cycles_that_differ_are_followed_with_few_maps(settings, period, n_maps)
     found = fit(scan, period)
     assert found.warnings == ()
     assert found.residual < 0.05
-    assert found.field.courses.shape[1] == scan.encoding.n_samples
-    assert len(found.field.courses) <= n_maps
+    assert found.field.sampled.shape[1] == scan.encoding.n_samples
+    assert len(found.field.sampled) <= n_maps
     assert phase_error(scan, found.field) < 0.05
     assert found.field.period == pytest.approx(24, rel=0.4)
 
@@ -37,11 +37,11 @@ def test_cycles_that_differ_are_followed_with_few_maps(settings, period, n_maps)
 def test_a_deviation_that_would_not_show_in_the_image_stays_periodic():
     steady = scan_of()
     scan = simulate(steady.protocol, lambda t, *r: steady.phase(t, *r) * (1 - 0.02 * np.exp(-t / 24)))
-    assert fit(scan).field.courses is None
+    assert fit(scan).field.sampled is None
 
 
 def test_motion_between_the_blocks_is_not_taken_for_cycles_that_differ():
-    assert fit(scan_of(motion=(0, 0.2, 0.2, 0.5), motion_at=-1)).field.courses is None
+    assert fit(scan_of(motion=(0, 0.2, 0.2, 0.5), motion_at=-1)).field.sampled is None
     with pytest.raises(NoFitError):
         fit(scan_of(motion=(0, 3, 2, 6), motion_at=-1))
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gpjc_stream._errors import GpjcError
-from gpjc_stream._maths.calibrate.coils.gauge import smooth_and_extend
+from gpjc_stream._maths.calibrate.coils.map_phase import smooth_and_extend
 from gpjc_stream._maths.calibrate.coils.maps import estimate_coil_maps
 from gpjc_stream._maths.model.encoding import Lines, grid_axes
 from gpjc_stream._simulation import Protocol, simulate

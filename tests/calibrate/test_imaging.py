@@ -22,8 +22,8 @@ def test_cost_slope_and_curvature_are_those_of_the_written_out_systems():
     angles, weights = np.arange(12) * np.pi / 6 - 1, rng.normal(size=(2, 2, 2))
 
     def matrices(weights):
-        courses = np.array([[np.cos(h * angles), np.sin(h * angles)] for h in (1, 2)])
-        phase = np.einsum("hwp,hwt,smp->stm", weights, courses, polynomials)
+        waveforms = np.array([[np.cos(h * angles), np.sin(h * angles)] for h in (1, 2)])
+        phase = np.einsum("hwp,hwt,smp->stm", weights, waveforms, polynomials)
         phase += readout[:, None] * angles[:, None] / (2 * np.pi)
         return (coils[:, :, None] * np.exp(-1j * phase)[:, None]).reshape(3, 48, 5)
 

@@ -42,7 +42,7 @@ def test_version_1_stays_readable():
     assert calibration.encoding == Encoding((1, 4, 4), 16, 8, 4)
     assert calibration.whitener.tolist() == [[2]]
     assert calibration.coils.values.tolist() == [[[[1, 1j]]]]
-    assert calibration.coils.presence.tolist() == [[[1, -1]]]
+    assert calibration.coils.soft_mask.tolist() == [[[1, -1]]]
     assert calibration.field.period == 5.5
     assert calibration.field.coefficients.ravel().tolist() == [0.25, 0.5, 0.75]
     assert calibration.displacement.tolist() == [[[0.125]]]

@@ -41,7 +41,7 @@ def test_the_modulation_tells_the_places_apart(settings):
     scan = scan_of(**SLICE | settings)
     calibration, warnings = calibrated(scan)
     assert [each.beyond for each in calibration.further] == [(False, True)]
-    assert (calibration.further[0].coils.presence > 0).mean() < 0.3
+    assert (calibration.further[0].coils.soft_mask > 0).mean() < 0.3
     assert not warnings
     assert error(scan, calibration) < 0.02
     assert error(scan, replace(calibration, further=())) > 0.1

@@ -21,7 +21,7 @@ def explicit_model(protocol, factor):
     """The scan, its model, the object's (voxel, 3) positions, and the (row, voxel) matrix of line (0, 0)."""
     scan = simulate(protocol)
     calibration = true_calibration(scan)
-    support = calibration.coils.presence > 0
+    support = calibration.coils.soft_mask > 0
     where = np.stack(np.meshgrid(*map(positions, protocol.matrix), indexing="ij"), -1)[support]
     t = np.arange(scan.encoding.n_samples)
     phase = true_phase(scan, t)[:, support] + 2 * np.pi * np.outer(scan.encoding.kx(t), where[:, 2])

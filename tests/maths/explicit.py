@@ -35,7 +35,7 @@ def never_repeating(calibration):
     """The same with waveforms that wander along the whole readout."""
     field, shape = calibration.field, (len(calibration.field.coefficients), calibration.encoding.n_samples)
     courses = 0.2 * np.random.default_rng(9).standard_normal(shape).cumsum(axis=1)
-    return replace(calibration, field=replace(field, courses=courses))
+    return replace(calibration, field=replace(field, sampled=courses))
 
 
 def signal_matrix(calibration, k, axes=None):

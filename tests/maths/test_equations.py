@@ -49,7 +49,7 @@ def test_our_matrices_are_the_papers(scan, factor, repeats):
     if not repeats:
         times = np.arange(scan.encoding.n_samples)
         chirp = calibration.field.waveforms(times * (1 + 0.1 * times / len(times)))
-        calibration = replace(calibration, field=replace(calibration.field, courses=chirp))
+        calibration = replace(calibration, field=replace(calibration.field, sampled=chirp))
     compression = design_compression(calibration, scan.imaging.k, "joint", factor)
     g = 0 if repeats else 5
     samples, n_kept = compression.cycles.times()[g], compression.n_maps

@@ -15,9 +15,9 @@ MATRIX = (30, 40, 48)
 
 def smooth_group(strength, further=False):
     calibration = random_calibration(MATRIX, 8)
-    coils = CoilMaps(calibration.coils.values + 40, calibration.coils.presence)
+    coils = CoilMaps(calibration.coils.values + 40, calibration.coils.soft_mask)
     field = replace(calibration.field, coefficients=strength * calibration.field.coefficients)
-    sets = (MapSet(CoilMaps(coils.values[::-1], coils.presence - 1)),) if further else ()
+    sets = (MapSet(CoilMaps(coils.values[::-1], coils.soft_mask - 1)),) if further else ()
     calibration = replace(calibration, coils=coils, field=field, further=sets)
     return GroupModel(calibration, design_compression(calibration, all_lines(MATRIX)[::3], "joint", 2))
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import pywt
 
-from gpjc_stream._maths.solvers.canvas import Canvas
+from gpjc_stream._maths.solvers.padded_image import PaddedImage
 from gpjc_stream._maths.solvers.shrinkage import Shrinkage
 from gpjc_stream._maths.solvers.wavelets import WaveletShrinkage
 from tests.maths.explicit import random_complex
@@ -35,29 +35,31 @@ def test_shrinkage_equals_its_definition(shape, wavelet, tv):
     support = rng.random(shape) < 0.8
     support[:, :, : shape[2] // 2] &= rng.random((*shape[:2], 1)) < 0.5
     image = random_complex(rng, *shape) * support
-    canvas = Canvas(support)
-    shrinkage = Shrinkage(canvas)
+    padded_image = PaddedImage(support)
+    shrinkage = Shrinkage(padded_image)
     axes = [axis for axis in range(3) if shape[axis] > 1]
     padded, total = np.pad(image, 2), wavelet + tv
     wanted = (wavelet * cycle_spun(padded, axes, total) + tv * huber_step(padded, axes, total)) / total
 
     for _ in range(2):  # nothing is left over from the first call
-        flat = canvas.blank()
-        canvas.crop(flat)[...] = image
+        flat = padded_image.blank()
+        padded_image.crop(flat)[...] = image
         shrinkage.apply(flat, wavelet, tv)
 
-        np.testing.assert_allclose(canvas.crop(flat)[support], wanted[2:-2, 2:-2, 2:-2][support], atol=1e-5)
+        np.testing.assert_allclose(
+            padded_image.crop(flat)[support], wanted[2:-2, 2:-2, 2:-2][support], atol=1e-5
+        )
 
 
 @pytest.mark.parametrize("shape", [(1, 20, 22), (4, 6, 10)])
 @pytest.mark.parametrize("name", ["db1", "db4", "sym5"])
 def test_other_wavelets_follow_the_same_definition(shape, name):
-    image, canvas = random_complex(np.random.default_rng(0), *shape), Canvas(np.ones(shape, bool))
+    image, padded_image = random_complex(np.random.default_rng(0), *shape), PaddedImage(np.ones(shape, bool))
     axes, padded = [axis for axis in range(3) if shape[axis] > 1], np.pad(image, 10)
     wanted = 0.75 * cycle_spun(padded, axes, 0.4, name) + 0.25 * huber_step(padded, axes, 0.4)
-    flat = canvas.blank()
-    canvas.crop(flat)[...] = image
+    flat = padded_image.blank()
+    padded_image.crop(flat)[...] = image
 
-    WaveletShrinkage(canvas, name).apply(flat, 0.3, 0.1)
+    WaveletShrinkage(padded_image, name).apply(flat, 0.3, 0.1)
 
-    np.testing.assert_allclose(canvas.crop(flat), wanted[10:-10, 10:-10, 10:-10], atol=1e-5)
+    np.testing.assert_allclose(padded_image.crop(flat), wanted[10:-10, 10:-10, 10:-10], atol=1e-5)

@@ -30,7 +30,7 @@ def random_calibration(with_courses):
     rng = np.random.default_rng(0)
     maps = CoilMaps(rng.random((2, 1, 4, 4)).astype(np.complex64), rng.random((1, 4, 4)).astype(np.float32))
     field = Field(7.3, rng.normal(size=(5, 1, 3, 2)), rng.normal(size=(5, 32)) if with_courses else None)
-    further = (MapSet(CoilMaps(maps.values * 1j, -maps.presence), (False, True)),)
+    further = (MapSet(CoilMaps(maps.values * 1j, -maps.soft_mask), (False, True)),)
     return SignalModel(
         Encoding((1, 8, 8), 32, 12, 4), np.eye(2, dtype=np.complex64), maps, field, None, further
     )
@@ -136,11 +136,11 @@ def test_a_mirrored_field_is_the_same_phase_at_the_mirrored_samples(with_courses
 def test_courses_and_further_maps_are_saved():
     ours = random_calibration(with_courses=True)
     theirs, _ = calibration_from_bytes(calibration_to_bytes(ours, {}))
-    np.testing.assert_array_equal(theirs.field.courses, ours.field.courses)
+    np.testing.assert_array_equal(theirs.field.sampled, ours.field.sampled)
     ((saved,), (given,)) = theirs.further, ours.further
     assert saved.beyond == (False, True)
     np.testing.assert_array_equal(saved.coils.values, given.coils.values)
-    np.testing.assert_array_equal(saved.coils.presence, given.coils.presence)
+    np.testing.assert_array_equal(saved.coils.soft_mask, given.coils.soft_mask)
 
 
 @pytest.mark.parametrize(("protocol", "counter"), [(TWO_STATES, "user0"), (BIPOLAR, "none")])

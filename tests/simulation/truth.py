@@ -30,6 +30,6 @@ def true_field(scan, n_harmonics=3, degree=12):
 def true_calibration(scan):
     whitener = np.linalg.inv(np.linalg.cholesky(scan.covariance)).astype(np.complex64)
     maps = np.tensordot(whitener, scan.coil_maps(), 1)
-    presence = np.where(ndimage.maximum_filter(scan.head, 5), 1, -1).astype(np.float32)
-    coils = CoilMaps(maps / np.linalg.norm(maps, axis=0), presence)
+    soft_mask = np.where(ndimage.maximum_filter(scan.head, 5), 1, -1).astype(np.float32)
+    coils = CoilMaps(maps / np.linalg.norm(maps, axis=0), soft_mask)
     return SignalModel(scan.encoding, whitener, coils, true_field(scan))

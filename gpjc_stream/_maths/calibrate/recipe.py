@@ -71,7 +71,7 @@ def assemble(coils: CoilFit, fit: FieldFit | None, encoding: Encoding) -> Signal
 
 
 def _displaced(map_set: MapSet, displacement: Real) -> MapSet:
-    maps, shape = map_set.coils, map_set.coils.presence.shape
+    maps, shape = map_set.coils, map_set.coils.soft_mask.shape
     shift = -polynomial(displacement, map_set.places(grid_axes(shape))) * shape[2]
-    moved = CoilMaps(sample_along_x(maps.values, shift[None]), sample_along_x(maps.presence, shift))
+    moved = CoilMaps(sample_along_x(maps.values, shift[None]), sample_along_x(maps.soft_mask, shift))
     return MapSet(moved, map_set.beyond)

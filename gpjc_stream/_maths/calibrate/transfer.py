@@ -26,17 +26,17 @@ def mirror_in_time(calibration: SignalModel) -> SignalModel:
         return mirrored
 
     def moved(maps: CoilMaps) -> CoilMaps:  # the same drift now displaces the signal the other way
-        shape = maps.presence.shape
+        shape = maps.soft_mask.shape
         shift = 2 * polynomial(displacement, grid_axes(shape)) * shape[2]
-        return CoilMaps(sample_along_x(maps.values, shift[None]), sample_along_x(maps.presence, shift))
+        return CoilMaps(sample_along_x(maps.values, shift[None]), sample_along_x(maps.soft_mask, shift))
 
     further = tuple(replace(each, coils=moved(each.coils)) for each in calibration.further)
     return replace(mirrored, coils=moved(calibration.coils), further=further, displacement=-displacement)
 
 
 def _mirrored(field: Field, n_samples: int) -> Field:
-    if field.courses is not None:
-        return replace(field, courses=np.ascontiguousarray(field.courses[:, ::-1]))
+    if field.sampled is not None:
+        return replace(field, sampled=np.ascontiguousarray(field.sampled[:, ::-1]))
     coefficients = field.coefficients.copy()
     angles = 2 * np.pi / field.period * (n_samples - 1) * np.arange(1, len(coefficients) // 2 + 1)
     turned = (coefficients[1::2] - 1j * coefficients[2::2]) * np.exp(1j * angles)[:, None, None, None]
@@ -50,7 +50,7 @@ def rescale_coils(coils: CoilFit, ratios: Real) -> CoilFit:
     Where it is the larger one, they continue as they end, and so does an object that nears their edge.
     """
     width = max(1.0, coils.width / ratios[2])
-    scales, shape = ratios * [1, 1, width / coils.width], coils.maps.presence.shape
+    scales, shape = ratios * [1, 1, width / coils.width], coils.maps.soft_mask.shape
     axes = grid_axes(shape)
 
     def weights(edges: Real) -> list[Real]:
@@ -59,15 +59,15 @@ def rescale_coils(coils: CoilFit, ratios: Real) -> CoilFit:
 
     values = apply_separable(coils.maps.values, weights(np.full(3, 0.5)))
     values /= np.maximum(np.linalg.norm(values, axis=0), 1e-6)
-    presence = apply_separable(coils.maps.presence, weights(np.where(scales > 1, _SLAB_EDGE, 0.5)))
-    return CoilFit(coils.whitener, width, CoilMaps(values, presence))
+    soft_mask = apply_separable(coils.maps.soft_mask, weights(np.where(scales > 1, _SLAB_EDGE, 0.5)))
+    return CoilFit(coils.whitener, width, CoilMaps(values, soft_mask))
 
 
 def leaves_tissue_unseen(maps: CoilMaps, ratios: Real) -> bool:
     """Whether the object nears the edge of the maps along an axis on which they are to be extended."""
     return any(
-        ratio > 1.02 and (maps.presence.compress(np.abs(at) >= _SLAB_EDGE, axis) > 0).any()
-        for axis, (at, ratio) in enumerate(zip(grid_axes(maps.presence.shape), ratios[:2], strict=False))
+        ratio > 1.02 and (maps.soft_mask.compress(np.abs(at) >= _SLAB_EDGE, axis) > 0).any()
+        for axis, (at, ratio) in enumerate(zip(grid_axes(maps.soft_mask.shape), ratios[:2], strict=False))
     )
 
 

@@ -21,11 +21,11 @@ class CoilMaps:
     """Sensitivities of the whitened channels, held on a coarse grid that fills the field of view.
 
     values: ``(coil, z, y, x)``, of unit norm over coils and smooth in phase.
-    presence: ``(z, y, x)``, smooth, and positive wherever there may be signal.
+    soft_mask: ``(z, y, x)``, smooth, and positive wherever there may be signal.
     """
 
     values: Complex
-    presence: Real
+    soft_mask: Real
 
     def at(self, axes: Axes) -> Complex:
         """The ``(coil, z, y, x)`` maps on another grid. Their norm is one up to interpolation error."""
@@ -33,15 +33,15 @@ class CoilMaps:
 
     def support(self, axes: Axes) -> Mask:
         """The ``(z, y, x)`` object mask on another grid."""
-        return np.asarray(apply_separable(self.presence, self._weights(axes)) > 0)
+        return np.asarray(apply_separable(self.soft_mask, self._weights(axes)) > 0)
 
     def _weights(self, axes: Axes) -> list[Real]:
-        return [cubic_matrix(n, axis) for n, axis in zip(self.presence.shape, axes, strict=True)]
+        return [cubic_matrix(n, axis) for n, axis in zip(self.soft_mask.shape, axes, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)
 class MapSet:
-    """One unknown for each voxel where ``coils.presence`` is positive.
+    """One unknown for each voxel where ``coils.soft_mask`` is positive.
 
     beyond: whether its tissue lies one field of view away along z and along y, and wraps into the voxel.
     """
@@ -59,21 +59,21 @@ class MapSet:
 class Field:
     """The phase that the modulation adds, k_m of equation 3: waveforms in time, each with a map in space.
 
-    period: ADC samples per cycle; need not be whole. With ``courses`` it is only the typical one.
+    period: ADC samples per cycle; need not be whole. With ``sampled`` waveforms it is only the typical one.
     coefficients: ``(waveform, z, y, x)`` in radians, of Legendre polynomials in twice the position.
         The waveforms are 1, cos(w t), sin(w t), cos(2 w t), ... with ``w = 2 pi / period``.
-    courses: for a modulation that does not repeat, the ``(waveform, sample)`` waveforms themselves, at
+    sampled: for a modulation that does not repeat, the ``(waveform, sample)`` waveforms themselves, at
         every sample of the readout.
     """
 
     period: float
     coefficients: Real
-    courses: Real | None = None
+    sampled: Real | None = None
 
     def waveforms(self, samples: Real) -> Real:
         """``(waveform, time)`` at times ``samples``."""
-        if self.courses is not None:
-            return np.array([np.interp(samples, np.arange(len(row)), row) for row in self.courses])
+        if self.sampled is not None:
+            return np.array([np.interp(samples, np.arange(len(row)), row) for row in self.sampled])
         index = np.arange(len(self.coefficients))[:, None]
         angle = 2 * np.pi / self.period * ((index + 1) // 2) * np.asarray(samples, float)
         return np.asarray(np.where((index % 2 == 1) | (index == 0), np.cos(angle), np.sin(angle)))
@@ -127,7 +127,7 @@ class SignalModel:
             return resample(image[0])
 
         def maps(coil: int) -> Complex:
-            values = [CoilMaps(each.coils.values[coil], each.coils.presence) for each in self.map_sets]
+            values = [CoilMaps(each.coils.values[coil], each.coils.soft_mask) for each in self.map_sets]
             return np.stack([each.at(axes) for each in values])
 
         coils = range(len(self.coils.values))

@@ -61,7 +61,7 @@ class Cycles:
     def under(cls, calibration: SignalModel) -> Cycles:
         """The layout that a calibration's field calls for."""
         encoding, field = calibration.encoding, calibration.field
-        if field is None or field.courses is None:
+        if field is None or field.sampled is None:
             return cls.of(encoding, field.period if field else None)
         return replace(cls.of(encoding, min(_SHORT_GROUP, encoding.n_samples)), repeats=False)
 

@@ -10,8 +10,8 @@ from gpjc_stream._host.threads import parallel_map
 from gpjc_stream._maths.model.encoding import Complex, Mask, Real
 from gpjc_stream._maths.operators.operator import DataTerm, Operator
 from gpjc_stream._maths.simd.jit import kernel
-from gpjc_stream._maths.solvers.canvas import Canvas
 from gpjc_stream._maths.solvers.iterative import IterativeSolver
+from gpjc_stream._maths.solvers.padded_image import PaddedImage
 from gpjc_stream._maths.solvers.shrinkage import Shrinkage
 
 _SETTLED = 1e-3
@@ -42,17 +42,21 @@ class Fista(IterativeSolver):
         start: Complex | None = None,
         wavelet: str = "haar",
     ) -> None:
-        self._canvas = canvas = Canvas(operator.support)
+        self._padded_image = padded_image = PaddedImage(operator.support)
         if wavelet == "haar":
-            self._shrinkage = Shrinkage(canvas)
+            self._shrinkage = Shrinkage(padded_image)
         else:
             from gpjc_stream._maths.solvers.wavelets import WaveletShrinkage
 
-            self._shrinkage = WaveletShrinkage(canvas, wavelet)
-        self._current, self._ahead, self._moved = canvas.blank(), canvas.blank(), canvas.blank()
-        self.image = canvas.crop(self._current)
+            self._shrinkage = WaveletShrinkage(padded_image, wavelet)
+        self._current, self._ahead, self._moved = (
+            padded_image.blank(),
+            padded_image.blank(),
+            padded_image.blank(),
+        )
+        self.image = padded_image.crop(self._current)
         if start is not None:
-            self.image[...] = canvas.crop(self._ahead)[...] = start * operator.support
+            self.image[...] = padded_image.crop(self._ahead)[...] = start * operator.support
         self._t, self._boost, self._n_measured = 1.0, 0.0, 0
         self._energy = 0.0 if start is None else math.inf
         self.take_lines(operator, data, weights, penalties)
@@ -72,18 +76,20 @@ class Fista(IterativeSolver):
 
     def step(self) -> float:
         """The residual is that of the point from which the step is taken."""
-        canvas, current, ahead, moved = self._canvas, self._current, self._ahead, self._moved
-        residual = self._term.gradient(canvas.crop(ahead), canvas.crop(moved))
-        parallel_map(lambda part: _descend(ahead[part], moved[part], np.float32(self._length)), canvas.parts)
+        padded_image, current, ahead, moved = self._padded_image, self._current, self._ahead, self._moved
+        residual = self._term.gradient(padded_image.crop(ahead), padded_image.crop(moved))
+        parallel_map(
+            lambda part: _descend(ahead[part], moved[part], np.float32(self._length)), padded_image.parts
+        )
         wavelet, tv = (self._length * (1 + self._boost) * weight for weight in self._penalties)
         self._shrinkage.apply(moved, wavelet, tv)
         self._t, before = (1 + math.sqrt(1 + 4 * self._t**2)) / 2, self._t
         momentum = np.float32((before - 1) / self._t)
 
         def extrapolate(part: slice) -> tuple[float, float]:
-            return _extrapolate(moved[part], canvas.support[part], current[part], ahead[part], momentum)
+            return _extrapolate(moved[part], padded_image.support[part], current[part], ahead[part], momentum)
 
-        change, size = np.sum(parallel_map(extrapolate, canvas.parts), axis=0)
+        change, size = np.sum(parallel_map(extrapolate, padded_image.parts), axis=0)
         self.settled = self._boost < 0.1 and change <= self._limit**2 * size
         self._boost *= _BOOST_DECAY
         return residual

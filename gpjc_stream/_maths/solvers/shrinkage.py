@@ -11,7 +11,7 @@ from gpjc_stream._maths.model.encoding import Complex, Integers
 from gpjc_stream._maths.simd import N_LANES
 from gpjc_stream._maths.simd.jit import kernel, part
 from gpjc_stream._maths.simd.lanes import clip, load_run, power, store_run
-from gpjc_stream._maths.solvers.canvas import Canvas
+from gpjc_stream._maths.solvers.padded_image import PaddedImage
 
 
 class Shrinkage:
@@ -23,19 +23,19 @@ class Shrinkage:
     convex penalty slightly below their sum (the proximal average), so FISTA converges.
     """
 
-    def __init__(self, canvas: Canvas) -> None:
-        self._canvas = canvas
-        self._n_axes = max(1, 3 - canvas.strides.count(0))
-        self._near, self._far = canvas.blank(), canvas.blank()
+    def __init__(self, padded_image: PaddedImage) -> None:
+        self._padded_image = padded_image
+        self._n_axes = max(1, 3 - padded_image.strides.count(0))
+        self._near, self._far = padded_image.blank(), padded_image.blank()
 
         # Only runs of blocks that touch the object are visited.
-        touching = canvas.support
-        for stride in canvas.strides:
+        touching = padded_image.support
+        for stride in padded_image.strides:
             touching = touching | np.roll(touching, -stride)
         runs = np.flatnonzero(touching[: len(touching) // N_LANES * N_LANES].reshape(-1, N_LANES).any(axis=1))
         runs *= N_LANES
         # A run writes up to one stride ahead, so neighbouring stretches take turns.
-        length = max(sum(canvas.strides) + N_LANES, 2**15, len(touching) // (4 * n_threads()))
+        length = max(sum(padded_image.strides) + N_LANES, 2**15, len(touching) // (4 * n_threads()))
         stretches = np.split(runs, np.searchsorted(runs, np.arange(length, len(touching), length)))
         self._turns = stretches[::2], stretches[1::2]
 
@@ -46,7 +46,7 @@ class Shrinkage:
             self._shrink(image, total, wavelet_threshold / total, tv_threshold / total)
 
     def _shrink(self, image: Complex, total: float, wavelet_share: float, tv_share: float) -> None:
-        stride_z, stride_y, stride_x = self._canvas.strides
+        stride_z, stride_y, stride_x = self._padded_image.strides
         # The kernel's sums and differences of 8 voxels are unscaled, and count a slice's voxels twice.
         haar = np.float32(total * 8 / 2 ** (self._n_axes / 2)), np.float32(wavelet_share / 64)
         tv = np.float32(total * 4 * self._n_axes), np.float32(tv_share / (4 * self._n_axes))
@@ -59,7 +59,7 @@ class Shrinkage:
 
         for turn in self._turns:
             parallel_map(gather, turn)
-        parallel_map(subtract, self._canvas.parts)
+        parallel_map(subtract, self._padded_image.parts)
 
 
 @kernel

@@ -9,19 +9,19 @@ import pywt
 
 from gpjc_stream._host.threads import parallel_map
 from gpjc_stream._maths.model.encoding import Complex
-from gpjc_stream._maths.solvers.canvas import Canvas
+from gpjc_stream._maths.solvers.padded_image import PaddedImage
 from gpjc_stream._maths.solvers.shrinkage import Shrinkage
 
 
 class WaveletShrinkage(Shrinkage):
     """`Shrinkage` with another wavelet in place of Haar's: its finest details, averaged over all shifts."""
 
-    def __init__(self, canvas: Canvas, name: str) -> None:
-        super().__init__(canvas)
+    def __init__(self, padded_image: PaddedImage, name: str) -> None:
+        super().__init__(padded_image)
         self._wavelet = pywt.Wavelet(name)
 
     def _shrink(self, image: Complex, total: float, wavelet_share: float, tv_share: float) -> None:
-        view = self._canvas.crop(image)
+        view = self._padded_image.crop(image)
         axes = [axis for axis in (-3, -2, -1) if view.shape[axis] > 1]
 
         def excess(shift: tuple[int, ...]) -> Complex:

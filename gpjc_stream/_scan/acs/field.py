@@ -8,7 +8,7 @@ import numpy as np
 
 from gpjc_stream._chain.context import Context
 from gpjc_stream._errors import GpjcError
-from gpjc_stream._maths.calibrate.anchor import anchored
+from gpjc_stream._maths.calibrate.constant_phase import fix_constant_phase
 from gpjc_stream._maths.calibrate.field.fit import FieldFit, NoFitError
 from gpjc_stream._maths.calibrate.imaging.fit import FROM_LINES, NoFieldError, can_refine
 from gpjc_stream._maths.calibrate.imaging.recipe import allow_for_motion, learn_field_from_lines
@@ -159,7 +159,7 @@ class FieldFinder:
             coils, start = self._coils_for(layout), (layout.encoding.n_samples - 1) * acs.first.state.reversed
             plain, modelled = conform_standard(standard, layout), widen(layout.encoding, coils.width)
             self._fit = replace(
-                self._fit, field=anchored(field, plain, lines, coils.whitener, modelled, start)
+                self._fit, field=fix_constant_phase(field, plain, lines, coils.whitener, modelled, start)
             )
         self._waved, self._modulated = [], AcsLines(lines, acs.slice.imaging)
         return True

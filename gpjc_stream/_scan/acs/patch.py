@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from gpjc_stream._maths.calibrate.imaging.patch import patch_lattice, reach
+from gpjc_stream._maths.calibrate.imaging.central_lattice import central_lattice, reach
 from gpjc_stream._maths.model.encoding import Lines
 from gpjc_stream._maths.model.sampling import can_foresee, foresee_lattice
 from gpjc_stream._scan.acs.blocks import LineBlock, as_lines
@@ -47,7 +47,7 @@ class PatchLines:
         if not all(map(_covers, self._seen, self._spans)):
             return False
         k = np.array(sorted(block.k))
-        if (lattice := patch_lattice(k, block.layout.encoding)) is None:
+        if (lattice := central_lattice(k, block.layout.encoding)) is None:
             return False
         wanted = np.stack(np.meshgrid(*self._spans), -1).reshape(-1, 2)
         return bool(lattice.contains(k).sum() == lattice.contains(wanted).sum())

@@ -45,12 +45,12 @@ def calibration_to_bytes(calibration: SignalModel, identity: Mapping[str, str]) 
     given = {
         "whitener": calibration.whitener,
         "maps": calibration.coils.values,
-        "presence": calibration.coils.presence,
+        "presence": calibration.coils.soft_mask,
         "field": None if field is None else field.coefficients,
         "displacement": calibration.displacement,
-        "courses": None if field is None else field.courses,
+        "courses": None if field is None else field.sampled,
         "further maps": [each.coils.values for each in calibration.further] or None,
-        "further presence": [each.coils.presence for each in calibration.further] or None,
+        "further presence": [each.coils.soft_mask for each in calibration.further] or None,
     }
     arrays = {name: np.asarray(a, _ARRAYS[name][0]) for name, a in given.items() if a is not None}
     description = {
@@ -93,8 +93,8 @@ def _parse(description: Any, data: bytes) -> tuple[SignalModel, dict[str, str]]:
             _require(bool(np.isfinite(arrays[name]).all()), f"the values of {name}")
             at += arrays[name].nbytes
     _require(at == len(data), "the length of the arrays")
-    whitener, maps, presence = arrays["whitener"], arrays["maps"], arrays["presence"]
-    _require(whitener.shape == (len(maps),) * 2 and maps.shape[1:] == presence.shape, "the shapes")
+    whitener, maps, soft_mask = arrays["whitener"], arrays["maps"], arrays["presence"]
+    _require(whitener.shape == (len(maps),) * 2 and maps.shape[1:] == soft_mask.shape, "the shapes")
     for name in arrays.keys() & {"field", "displacement"}:
         _require(max(arrays[name].shape) <= _MOST_TERMS, f"the size of {name}")
     n_z, n_y, n_x = description["matrix"]
@@ -108,9 +108,9 @@ def _parse(description: Any, data: bytes) -> tuple[SignalModel, dict[str, str]]:
     field = None
     if "field" in arrays:
         field = Field(float(description["period"]), arrays["field"], arrays.get("courses"))
-        _require(field.courses is not None or len(field.coefficients) % 2 == 1, "the harmonics")
+        _require(field.sampled is not None or len(field.coefficients) % 2 == 1, "the harmonics")
         wanted = (len(field.coefficients), encoding.n_samples)
-        _require(field.courses is None or field.courses.shape == wanted, "the courses")
+        _require(field.sampled is None or field.sampled.shape == wanted, "the courses")
         _require(1 <= field.period <= encoding.n_samples, "the period")
     identity = description["identity"]
     _require(all(isinstance(value, str) for value in identity.values()), "the identity")
@@ -119,7 +119,7 @@ def _parse(description: Any, data: bytes) -> tuple[SignalModel, dict[str, str]]:
     for (along_z, along_y), values, where in zip(*sets, strict=True):
         _require(values.shape == (len(maps), *where.shape), "the further maps")
         further.append(MapSet(CoilMaps(values, where), (bool(along_z), bool(along_y))))
-    coils = CoilMaps(maps, presence)
+    coils = CoilMaps(maps, soft_mask)
     return SignalModel(encoding, whitener, coils, field, arrays.get("displacement"), tuple(further)), identity
 
 

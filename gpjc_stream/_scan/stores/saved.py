@@ -159,7 +159,7 @@ class SavedCalibrations:
         saved, ours = calibration.field and calibration.field.period, self._settings.period_samples
         if self._settings.unmodulated:
             differs, ours = bool(saved), None
-        elif calibration.field and calibration.field.courses is not None:
+        elif calibration.field and calibration.field.sampled is not None:
             differs = False  # its period is only a typical one
         else:
             differs = ours is not None and (not saved or abs(saved / ours - 1) > 1e-3)

@@ -21,8 +21,8 @@ from gpjc_stream._maths.calibrate.blocks import (
     principal_coils,
 )
 from gpjc_stream._maths.calibrate.coils.espirit import Planes, leading_eigenvectors
-from gpjc_stream._maths.calibrate.coils.gauge import smooth_and_extend, unit
-from gpjc_stream._maths.calibrate.coils.presence import Brightness
+from gpjc_stream._maths.calibrate.coils.map_phase import smooth_and_extend, unit
+from gpjc_stream._maths.calibrate.coils.soft_mask import Brightness
 from gpjc_stream._maths.calibrate.noise import noise_variance
 from gpjc_stream._maths.model.calibration import CoilMaps
 from gpjc_stream._maths.model.encoding import Axes, Complex, Encoding, Integers, Lines, Mask, Real, grid_axes
@@ -96,16 +96,16 @@ def espirit_maps(centre: Centre, shape: tuple[int, ...], wraps: Wraps = (False, 
     sets = []
     for index, (vectors, values) in enumerate(zip(*_sensitivities(centre, axes, wanted, wraps), strict=True)):
         if index:
-            presence = brightness.further_presence(np.abs((vectors.conj() * image).sum(-1)), values)
+            soft_mask = brightness.further_soft_mask(np.abs((vectors.conj() * image).sum(-1)), values)
         else:
-            presence = brightness.presence(values)
-        if index and not (presence > 0).any():
+            soft_mask = brightness.soft_mask(values)
+        if index and not (soft_mask > 0).any():
             break
-        vectors = smooth_and_extend(vectors, wanted & ((values > _MEANINGFUL) | (presence > 0)))
+        vectors = smooth_and_extend(vectors, wanted & ((values > _MEANINGFUL) | (soft_mask > 0)))
         # With the ACS image's mean phase at zero, the phase of one slice continues in the next.
         vectors *= np.exp(1j * np.angle(np.vdot(vectors, image)))
-        maps = centre.mixtures.conj().T.astype(np.complex64) @ vectors.reshape(presence.size, -1).T
-        sets.append(CoilMaps(maps.reshape(-1, *shape), presence))
+        maps = centre.mixtures.conj().T.astype(np.complex64) @ vectors.reshape(soft_mask.size, -1).T
+        sets.append(CoilMaps(maps.reshape(-1, *shape), soft_mask))
     return sets
 
 

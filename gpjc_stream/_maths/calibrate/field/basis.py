@@ -10,7 +10,7 @@ from gpjc_stream._maths.model.calibration import Field, polynomial
 from gpjc_stream._maths.model.encoding import Axes, Integers, Real
 
 
-def waveforms(count: int, angles: Real) -> Real:
+def harmonic_waveforms(count: int, angles: Real) -> Real:
     """``(waveform, instant)``, in the order of `Field`."""
     return Field(2 * np.pi, np.empty(count)).waveforms(angles)
 
@@ -72,7 +72,7 @@ class PeriodicModel:
 
     def weights(self, angles: Real) -> Real:
         """``(instant, polynomial)`` at ``angles``."""
-        return waveforms(len(self.harmonics), angles).T @ self.harmonics
+        return harmonic_waveforms(len(self.harmonics), angles).T @ self.harmonics
 
     def rates(self, angles: Real) -> Real:
         """The weights' slopes per radian."""

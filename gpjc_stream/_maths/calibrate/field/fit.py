@@ -11,8 +11,8 @@ from gpjc_stream._errors import GpjcError
 from gpjc_stream._host.threads import single_threaded_blas
 from gpjc_stream._maths.calibrate.blocks import check_lines, gather, power, principal_coils
 from gpjc_stream._maths.calibrate.coils.maps import standard_rectangle
-from gpjc_stream._maths.calibrate.field.aperiodic.survey import survey_periodic
-from gpjc_stream._maths.calibrate.field.aperiodic.trace import HARMLESS, Trace, trace
+from gpjc_stream._maths.calibrate.field.aperiodic.fit import HARMLESS, AperiodicFit, fit_aperiodic
+from gpjc_stream._maths.calibrate.field.aperiodic.readout_residual import periodic_readout_residual
 from gpjc_stream._maths.calibrate.field.periodicity import SHORTEST_PERIOD
 from gpjc_stream._maths.calibrate.field.prediction import Blocks
 from gpjc_stream._maths.calibrate.field.search import (
@@ -49,7 +49,7 @@ class FieldFit:
     displacement: as in `SignalModel`.
     residual: what the field leaves of the modulated block beyond the noise, as a fraction of the signal.
     residual_over_noise: all that it leaves, as a multiple of the noise.
-    times: the samples at which the fit was checked: of one period, or of the readout if there are courses.
+    times: the samples at which the fit was checked: of one period, or of the readout if there are waveforms.
     residual_by_time: ``residual`` at each of them.
     source: where the field came from.
     """
@@ -86,8 +86,8 @@ def fit_field(
         if (best := _best_form(blocks, period)) is not None:
             if ghosts < -_GHOSTS:
                 raise _swapped()
-            if isinstance(best, Trace):
-                return _traced(best)
+            if isinstance(best, AperiodicFit):
+                return _aperiodic(best)
             return result_of(best) if period is None else _checked(best, period)
         if ghosts < -_CLEAR_GHOSTS:
             raise _swapped()
@@ -104,14 +104,16 @@ def fit_field(
     )
 
 
-def _best_form(blocks: Blocks, period: float | None) -> Attempt | Trace | None:
+def _best_form(blocks: Blocks, period: float | None) -> Attempt | AperiodicFit | None:
     """The periodic fit, unless the cycles differ by enough to harm the image."""
-    traced = cache(lambda: trace(blocks, period))
-    best = search(blocks, period, lambda left: (free := traced()) is not None and free.ends_the_search(left))
-    periodic = None if best is None else survey_periodic(best.template, best.model)
+    aperiodic = cache(lambda: fit_aperiodic(blocks, period))
+    best = search(
+        blocks, period, lambda left: (free := aperiodic()) is not None and free.ends_the_search(left)
+    )
+    periodic = None if best is None else periodic_readout_residual(best.template, best.model)
     if periodic is not None and periodic.harm < HARMLESS:
         return best
-    free = traced()
+    free = aperiodic()
     return free if free is not None and free.beats(periodic) else best
 
 
@@ -181,8 +183,8 @@ def _doubts(residual: float) -> tuple[str, ...]:
     )
 
 
-def _traced(found: Trace) -> FieldFit:
-    left = found.survey
+def _aperiodic(found: AperiodicFit) -> FieldFit:
+    left = found.left
     misfit = left.residual, left.residual_over_noise, left.times.astype(float), left.residual_by_time
     return FieldFit(found.field, None, *misfit, _doubts(left.residual))
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from gpjc_stream._maths.calibrate.blocks import power
-from gpjc_stream._maths.calibrate.field.basis import Basis, waveforms
+from gpjc_stream._maths.calibrate.field.basis import Basis, harmonic_waveforms
 from gpjc_stream._maths.calibrate.field.kernels import Effort, first_guess
 from gpjc_stream._maths.calibrate.field.normal_equations import compare, linearise, predict_all, predictable
 from gpjc_stream._maths.calibrate.field.prediction import (
@@ -88,7 +88,7 @@ class _Best:
         """The weights that the ``known`` instants suggest for the others."""
         samples = self.samples.at(~known)
         series = smooth_series(self.samples.angles, self.centred(), known)
-        weights = waveforms(len(series), samples.angles).T @ series
+        weights = harmonic_waveforms(len(series), samples.angles).T @ series
         weights[:, 0] += _phase_left(self.template, samples, self.basis, weights)
         return np.asarray(weights)
 
@@ -138,7 +138,7 @@ class _Best:
             dense = take_samples(self.template, period, first + spread_angles(period, 128))
             series = smooth_series(angles, centred, good)
             left = _phase_left(
-                self.template, dense, self.basis, waveforms(len(series), dense.angles).T @ series
+                self.template, dense, self.basis, harmonic_waveforms(len(series), dense.angles).T @ series
             )
             followed = np.interp(first + (angles[order] - first) % (2 * np.pi), dense.angles, np.unwrap(left))
         weights = self.weights.copy()
@@ -199,9 +199,11 @@ def follow(template: Template, times: Integers, spacing: int, basis: Basis) -> t
 def smooth_series(angles: Real, values: Real, known: Mask) -> Real:
     """``(waveform, ...)`` weights of smooth periodic curves through the known ``(instant, ...)`` values."""
     n_waveforms = 2 * ((len(angles) - 1) // 2) + 1
-    courses = waveforms(n_waveforms, angles[known])
+    waveforms = harmonic_waveforms(n_waveforms, angles[known])
     roughness = 1e-4 * ((np.arange(n_waveforms) + 1) // 2) ** 6.0
-    return np.asarray(np.linalg.solve(courses @ courses.T + np.diag(roughness), courses @ values[known]))
+    return np.asarray(
+        np.linalg.solve(waveforms @ waveforms.T + np.diag(roughness), waveforms @ values[known])
+    )
 
 
 def _padded(weights: Real, size: int) -> Real:

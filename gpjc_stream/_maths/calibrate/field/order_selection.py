@@ -26,9 +26,9 @@ class _System:
         self.hessian = hessian = equations.hessian
         n_instants, size, _ = hessian.shape
         self.target = equations.gradient + (hessian @ point[..., None])[..., 0]
-        self.courses = np.vstack([waveforms, np.ones((2, n_instants))])
+        self.terms = np.vstack([waveforms, np.ones((2, n_instants))])
         self.runs = [slice(0, equations.n_phase)] * len(waveforms) + [slice(equations.n_phase, size - 1)]
-        self.own = (self.courses**2 @ hessian.reshape(n_instants, -1)).reshape(-1, size, size)
+        self.own = (self.terms**2 @ hessian.reshape(n_instants, -1)).reshape(-1, size, size)
         drift_prior = _DRIFT_PRECISION * 4.0 ** basis.degrees[: equations.n_drift]
         prior = np.concatenate([basis.prior_precision()[: equations.n_phase], drift_prior, [1.0]])
         self.priors = prior + _ROUNDING * self.own.diagonal(0, 1, 2)
@@ -37,21 +37,21 @@ class _System:
 
     def restricted(self, counts: Integers) -> tuple[Real, Real, Integers, Integers]:
         """The matrix and right side for ``counts`` unknowns of each term; their terms and columns."""
-        courses, (n_instants, size, _) = self.courses, self.hessian.shape
+        terms, (n_instants, size, _) = self.terms, self.hessian.shape
         columns = [run.start + np.arange(n) for run, n in zip(self.runs, counts, strict=True)]
         column = np.concatenate([*columns, [size - 1]])
-        term = np.repeat(np.arange(len(courses)), [*counts, 1])
+        term = np.repeat(np.arange(len(terms)), [*counts, 1])
         matrix = np.diag(self.priors[term, column])
         for row in np.unique(term):
             rows = column[term == row]
             part = self.hessian[:, rows[0] : rows[-1] + 1].reshape(n_instants, -1)
-            mixed = ((courses * courses[row]) @ part).reshape(len(courses), len(rows), size)
+            mixed = ((terms * terms[row]) @ part).reshape(len(terms), len(rows), size)
             matrix[term == row] += mixed[term, :, column].T
-        return matrix, (courses @ self.target)[term, column], term, column
+        return matrix, (terms @ self.target)[term, column], term, column
 
     def scores(self, values: Real) -> Iterator[Real]:
         """For each term, the fall in chi-square from each polynomial while the others keep ``values``."""
-        left = self.courses @ (self.target - (self.hessian @ (self.courses.T @ values)[..., None])[..., 0])
+        left = self.terms @ (self.target - (self.hessian @ (self.terms.T @ values)[..., None])[..., 0])
         for at, (run, factor) in enumerate(zip(self.runs, self.factors, strict=True)):
             yield _solve_lower(factor, left[at, run] + self.own[at, run, run] @ values[at, run]) ** 2
 

@@ -84,18 +84,18 @@ class Template:
             self, images=images * phasor(2 * np.pi * self.middle * shift) if self.middle else images
         )
 
-    def principal(self, basis: Basis, courses: Real, maps: Real) -> tuple[Real, Real]:
-        """The same ``(map, time)`` courses and ``(map, polynomial)`` maps, in as few rows as can be.
+    def principal(self, basis: Basis, waveforms: Real, maps: Real) -> tuple[Real, Real]:
+        """The same ``(map, time)`` waveforms and ``(map, polynomial)`` maps, in as few rows as can be.
 
-        The maps are orthonormal over the object, so the courses are in radians. Faint rows are dropped.
+        The maps are orthonormal over the object, so the waveforms are in radians. Faint rows are dropped.
         """
         density = self.density[::2, ::2, ::2].ravel() + 1e-12
         z, y, x = (axis[::2] for axis in self.axes)
         values = basis.evaluate(maps, (z, y, x)).reshape(len(maps), -1) * np.sqrt(density / density.sum())
-        _, sizes, right = np.linalg.svd(np.linalg.qr(values.T, "r") @ courses, full_matrices=False)
-        kept = max(1, int((sizes > _FAINT * np.sqrt(courses.shape[1])).sum()))
+        _, sizes, right = np.linalg.svd(np.linalg.qr(values.T, "r") @ waveforms, full_matrices=False)
+        kept = max(1, int((sizes > _FAINT * np.sqrt(waveforms.shape[1])).sum()))
         sizes, right = sizes[:kept, None] + 1e-12, right[:kept]
-        return sizes * right, right @ courses.T @ maps / sizes
+        return sizes * right, right @ waveforms.T @ maps / sizes
 
 
 @dataclass(frozen=True, eq=False)

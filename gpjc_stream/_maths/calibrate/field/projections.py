@@ -49,7 +49,7 @@ def fit_field_from_projections(
         fits.append(
             replace(fit, warnings=tuple(f"in the {name} projections, {text}" for text in fit.warnings))
         )
-        if fit.field is not None and fit.field.courses is None:
+        if fit.field is not None and fit.field.sampled is None:
             period = fit.field.period
     y, z = fits
     worse = max(fits, key=lambda fit: (fit.field is not None, fit.residual))
@@ -66,14 +66,14 @@ def _joined(y: Field | None, z: Field | None, n_samples: int) -> Field | None:
     fields = [field for field in (y, z) if field is not None]
     if not fields:
         return None
-    maps, courses = [None if field is None else field.coefficients for field in (y, z)], None
-    if any(field.courses is not None or field.period != fields[0].period for field in fields):
-        courses = np.vstack([field.waveforms(np.arange(n_samples, dtype=float)) for field in fields])
+    maps, waveforms = [None if field is None else field.coefficients for field in (y, z)], None
+    if any(field.sampled is not None or field.period != fields[0].period for field in fields):
+        waveforms = np.vstack([field.waveforms(np.arange(n_samples, dtype=float)) for field in fields])
         if y is not None and z is not None:
             maps[1] = np.pad(z.coefficients, [(len(y.coefficients), 0), (0, 0), (0, 0), (0, 0)])
     coefficients = _sum(*maps)
     assert coefficients is not None
-    return Field(fields[0].period, coefficients, courses)
+    return Field(fields[0].period, coefficients, waveforms)
 
 
 def _sum(along_y: Real | None, along_z: Real | None) -> Real | None:

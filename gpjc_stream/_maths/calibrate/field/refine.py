@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpjc_stream._maths.calibrate.field.basis import PeriodicModel, waveforms
+from gpjc_stream._maths.calibrate.field.basis import PeriodicModel, harmonic_waveforms
 from gpjc_stream._maths.calibrate.field.initial_guess import fit_each_instant, smooth_series
 from gpjc_stream._maths.calibrate.field.misfit import SATISFYING, residual_of
 from gpjc_stream._maths.calibrate.field.normal_equations import compare, linearise
@@ -75,7 +75,7 @@ def _step(
         comparison.weights[~good] = 0
     equations = linearise(moved, samples, comparison, basis, weights, model.rates(angles), _DRIFT_DEGREE)
     point = np.hstack([weights, np.tile(np.append(model.drift, 0), (len(angles), 1))])
-    new = solve_jointly(equations, model, waveforms(len(model.harmonics), angles), point, tune)
+    new = solve_jointly(equations, model, harmonic_waveforms(len(model.harmonics), angles), point, tune)
     detuning = float(np.clip(new.detuning, -0.02, 0.02)) if tune else 0.0
     new = replace(new, period=model.period / (1 + detuning), detuning=new.detuning - detuning)
     change = new.weights(angles) - weights

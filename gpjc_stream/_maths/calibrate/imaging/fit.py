@@ -9,8 +9,8 @@ import numpy as np
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._host.threads import single_threaded_blas
 from gpjc_stream._maths.calibrate.field.fit import FieldFit
+from gpjc_stream._maths.calibrate.imaging.central_lattice import CentralLattice
 from gpjc_stream._maths.calibrate.imaging.descent import Descent
-from gpjc_stream._maths.calibrate.imaging.patch import Patch
 from gpjc_stream._maths.calibrate.imaging.search import (
     FEW_VOXELS,
     MANY_VOXELS,
@@ -44,13 +44,13 @@ def fit_on_lines(lines: Lines, plain: SignalModel, period: float | None) -> Fiel
     plain: the calibration without a field. period: None is estimated.
     """
     with single_threaded_blas():
-        if (patch := Patch.of(lines, plain)) is None:
+        if (central := CentralLattice.of(lines, plain)) is None:
             raise NoFieldError("they are not regularly sampled around the centre of k-space")
-        if len(patch.mixtures) < _FEWEST_COILS:
+        if len(central.mixtures) < _FEWEST_COILS:
             raise NoFieldError(f"they cannot give the field with fewer than {_FEWEST_COILS} coils")
         cycle = 4.0 * round(plain.encoding.oversampling)  # without a field, any length is a period
-        still = Candidate.of(patch, cycle, no_weights(patch, cycle)[:1], FEW_VOXELS)
-        best = search(patch, period) if still.solved.misfit > 0 else None
+        still = Candidate.of(central, cycle, no_weights(central, cycle)[:1], FEW_VOXELS)
+        best = search(central, period) if still.solved.misfit > 0 else None
         if best is None or best.left > 0.7:
             if still.solved.misfit > _PLAIN:
                 raise NoFieldError("no periodic field explains them")
@@ -67,7 +67,7 @@ def fit_on_lines(lines: Lines, plain: SignalModel, period: float | None) -> Fiel
 
 def can_refine(found: SignalModel) -> bool:
     """Whether `refine_on_lines` can model this calibration."""
-    return found.field is not None and found.field.courses is None
+    return found.field is not None and found.field.sampled is None
 
 
 def refine_on_lines(lines: Lines, found: SignalModel, maps: CoilMaps | None) -> FieldFit | None:
@@ -78,20 +78,24 @@ def refine_on_lines(lines: Lines, found: SignalModel, maps: CoilMaps | None) -> 
         None keeps the displacement and the steady phase, which other states of the scan rely on.
     """
     with single_threaded_blas():
-        if found.field is None or not can_refine(found) or (patch := Patch.of(lines, found)) is None:
+        if (
+            found.field is None
+            or not can_refine(found)
+            or (central := CentralLattice.of(lines, found)) is None
+        ):
             return None
-        if len(patch.mixtures) < _FEWEST_COILS:
+        if len(central.mixtures) < _FEWEST_COILS:
             return None
-        period, weights = found.field.period, _weights(found.field, patch)
+        period, weights = found.field.period, _weights(found.field, central)
         unmoved = (
-            replace(patch, maps=(MapSet(CoilMaps(maps.values, found.coils.presence)),)) if maps else None
+            replace(central, maps=(MapSet(CoilMaps(maps.values, found.coils.soft_mask)),)) if maps else None
         )
         displacement = found.displacement
         if not _promises(
-            Candidate.of(patch, period, weights, FEW_VOXELS // 3), None if displacement is None else unmoved
+            Candidate.of(central, period, weights, FEW_VOXELS // 3), None if displacement is None else unmoved
         ):
             return None
-        start = Candidate.of(patch, period, weights, MANY_VOXELS)
+        start = Candidate.of(central, period, weights, MANY_VOXELS)
         best = polish(start)
         field = _field(best, found.field)
         # Motion between the blocks leaves errors of every degree, which only a fresh start forgets.
@@ -104,12 +108,12 @@ def refine_on_lines(lines: Lines, found: SignalModel, maps: CoilMaps | None) -> 
         return replace(_evidence(best, field), displacement=displacement, source=_REFINED)
 
 
-def _promises(trial: Candidate, unmoved: Patch | None) -> bool:
+def _promises(trial: Candidate, unmoved: CentralLattice | None) -> bool:
     """Whether a step would pay, or the coils where they really are."""
     solved = trial.solved
     if unmoved and _is_better(Candidate.of(unmoved, trial.period, solved.weights, FEW_VOXELS // 3), trial, 0):
         return True
-    descent = Descent(solved, trial.patch.basis, trial.degrees, solved.weights)
+    descent = Descent(solved, trial.central.basis, trial.degrees, solved.weights)
     descent.measure(further=1)
     return descent.widen() > max(0.1 * solved.beyond_noise, _CLEARLY * solved.variance)
 
@@ -128,7 +132,7 @@ def _evidence(trial: Candidate, field: Field | None) -> FieldFit:
             f"the field leaves {max(solved.misfit, trial.stray):.0%} of the imaging lines unexplained, so "
             "expect artefacts: the subject may have moved, or the modulation may not repeat exactly"
         )
-    times = solved.systems.angles * trial.period / (2 * np.pi) + trial.patch.encoding.center_sample
+    times = solved.systems.angles * trial.period / (2 * np.pi) + trial.central.encoding.center_sample
     by_time = solved.misfit_by_instant
     return FieldFit(
         field,
@@ -142,9 +146,9 @@ def _evidence(trial: Candidate, field: Field | None) -> FieldFit:
     )
 
 
-def _turns(n_harmonics: int, period: float, patch: Patch) -> Real:
+def _turns(n_harmonics: int, period: float, central: CentralLattice) -> Real:
     """``(harmonic, 2, 2)`` rotations of cosine and sine, from time since the echo to time since the start."""
-    angles = 2 * np.pi * np.arange(1, n_harmonics + 1) * patch.encoding.center_sample / period
+    angles = 2 * np.pi * np.arange(1, n_harmonics + 1) * central.encoding.center_sample / period
     return np.array([[np.cos(angles), -np.sin(angles)], [np.sin(angles), np.cos(angles)]]).transpose(2, 0, 1)
 
 
@@ -152,20 +156,20 @@ def _field(trial: Candidate, start: Field | None = None) -> Field:
     """A steady phase looks like the image's own. It is that of ``start``, or makes the phase begin at 0."""
     weights = trial.solved.weights
     weights = weights[: 1 + np.flatnonzero(weights.any((1, 2))).max(initial=0)]
-    turned = _turns(len(weights), trial.period, trial.patch) @ weights
-    steady = -turned[:, 0].sum(0) if start is None else _in_basis(start, trial.patch)[0]
-    return Field(float(trial.period), trial.patch.basis.tensor(np.vstack([steady, *turned])))
+    turned = _turns(len(weights), trial.period, trial.central) @ weights
+    steady = -turned[:, 0].sum(0) if start is None else _in_basis(start, trial.central)[0]
+    return Field(float(trial.period), trial.central.basis.tensor(np.vstack([steady, *turned])))
 
 
-def _in_basis(field: Field, patch: Patch) -> Real:
+def _in_basis(field: Field, central: CentralLattice) -> Real:
     """``(waveform, polynomial)``."""
-    room = [(0, 0), *((0, patch.basis.degree + 1),) * 3]
-    return np.asarray(np.pad(field.coefficients, room)[(slice(None), *patch.basis.orders.T)])
+    room = [(0, 0), *((0, central.basis.degree + 1),) * 3]
+    return np.asarray(np.pad(field.coefficients, room)[(slice(None), *central.basis.orders.T)])
 
 
-def _weights(field: Field, patch: Patch) -> Real:
+def _weights(field: Field, central: CentralLattice) -> Real:
     """The field as `Projected` takes it."""
-    given = _in_basis(field, patch)[1:]
-    n_harmonics = max(len(no_weights(patch, field.period)), (len(given) + 1) // 2)
+    given = _in_basis(field, central)[1:]
+    n_harmonics = max(len(no_weights(central, field.period)), (len(given) + 1) // 2)
     weights = np.pad(given, [(0, 2 * n_harmonics - len(given)), (0, 0)]).reshape(n_harmonics, 2, -1)
-    return np.asarray(_turns(n_harmonics, field.period, patch).swapaxes(1, 2) @ weights)
+    return np.asarray(_turns(n_harmonics, field.period, central).swapaxes(1, 2) @ weights)

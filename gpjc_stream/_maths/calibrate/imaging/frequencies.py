@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from gpjc_stream._maths.calibrate.blocks import power
-from gpjc_stream._maths.calibrate.imaging.patch import Patch
+from gpjc_stream._maths.calibrate.imaging.central_lattice import CentralLattice
 from gpjc_stream._maths.model.encoding import Complex, Real
 
 _MOST_LINES = 96
@@ -23,15 +23,15 @@ _STANDS_OUT = 2  # times the spectrum around it
 
 
 class Frequencies:
-    """The moments of a patch at each sample, reduced to what low polynomials can explain."""
+    """The moments of a central lattice at each sample, reduced to what low polynomials can explain."""
 
-    def __init__(self, patch: Patch) -> None:
-        self._encoding, self._basis = patch.encoding, patch.basis
-        data = patch.data[np.argsort(np.hypot(*patch.k.T), kind="stable")[:_MOST_LINES]]
+    def __init__(self, central: CentralLattice) -> None:
+        self._encoding, self._basis = central.encoding, central.basis
+        data = central.data[np.argsort(np.hypot(*central.k.T), kind="stable")[:_MOST_LINES]]
         _, n_coils, n_samples = data.shape
         rate = fft.ifft(fft.fft(data) * (-2 * np.pi * fft.fftfreq(n_samples)).astype(np.float32))
         # Every sample that stands above the noise counts alike.
-        level = ndimage.uniform_filter1d(power(data).sum(1), max(1, round(patch.encoding.oversampling)))
+        level = ndimage.uniform_filter1d(power(data).sum(1), max(1, round(central.encoding.oversampling)))
         taper = np.minimum(np.hanning(n_samples + 2)[1:-1] * 20, 1)
         weights = (taper / (level.clip(0) + 4 * n_coils)).astype(np.float32)
         weighted = np.ascontiguousarray((data.conj() * weights[:, None]).transpose(2, 0, 1))
@@ -43,7 +43,7 @@ class Frequencies:
 
         values, vectors = np.linalg.eigh(covariance)
         white = (vectors / np.sqrt(values + 1e-3 * values[-1])).conj().T
-        design = _design(patch, white, white @ covariance @ white.conj().T, float(weights.sum()))
+        design = _design(central, white, white @ covariance @ white.conj().T, float(weights.sum()))
         directions, self._design = np.linalg.qr(design.reshape(len(design), -1).view(float).T)
         # The whitening moves from the many moments to the few directions.
         directions = np.ascontiguousarray(directions.T).view(complex).reshape(-1, n_coils, n_coils)
@@ -94,15 +94,15 @@ class Frequencies:
         return out
 
 
-def _design(patch: Patch, white: Complex, covariance: Complex, noise: float) -> Complex:
+def _design(central: CentralLattice, white: Complex, covariance: Complex, noise: float) -> Complex:
     """``(polynomial, coil, coil)``: what a frequency of each shape adds to the whitened moments."""
-    axes, where = patch.probe
-    coils = white @ patch.coils.at(axes)[:, where[0], where[1], where[2]]
+    axes, where = central.probe
+    coils = white @ central.coils.at(axes)[:, where[0], where[1], where[2]]
     floor = noise * white @ white.conj().T
     brightness = np.full(coils.shape[1], covariance.trace().real / power(coils).sum())
     for _ in range(20):  # multiplicative steps towards the likeliest brightness
         seen = np.linalg.inv((coils * brightness) @ coils.conj().T + floor) @ coils
         found, expected = ((seen.conj() * each).sum(0).real for each in (covariance @ seen, coils))
         brightness *= (found / expected.clip(1e-30)).clip(0) ** 0.7
-    polynomials = patch.polynomials(axes, where, patch.basis.count(_DEGREE))
+    polynomials = central.polynomials(axes, where, central.basis.count(_DEGREE))
     return np.stack([(coils * (brightness * each)) @ coils.conj().T for each in polynomials.T])

@@ -18,9 +18,9 @@ _MOTION = 0.035  # of the field of view
 
 def allow_for_motion(coils: CoilFit) -> CoilFit:
     """The coils with a wider mask, for a subject who has moved since the standard ACS."""
-    presence = coils.maps.presence
-    sizes = [1 + 2 * round(_MOTION * n) for n in presence.shape]
-    return replace(coils, maps=CoilMaps(coils.maps.values, ndimage.maximum_filter(presence, sizes)))
+    soft_mask = coils.maps.soft_mask
+    sizes = [1 + 2 * round(_MOTION * n) for n in soft_mask.shape]
+    return replace(coils, maps=CoilMaps(coils.maps.values, ndimage.maximum_filter(soft_mask, sizes)))
 
 
 def learn_field_from_lines(

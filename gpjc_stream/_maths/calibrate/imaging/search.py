@@ -1,4 +1,4 @@
-"""From a first guess to the field and period that explain a patch best."""
+"""From a first guess to the field and period that explain a central lattice best."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from gpjc_stream._maths.calibrate.field.periodicity import SHORTEST_PERIOD
+from gpjc_stream._maths.calibrate.imaging.central_lattice import CentralLattice, Folding
 from gpjc_stream._maths.calibrate.imaging.descent import Descent
 from gpjc_stream._maths.calibrate.imaging.frequencies import Frequencies
-from gpjc_stream._maths.calibrate.imaging.patch import Folding, Patch
 from gpjc_stream._maths.calibrate.imaging.systems import Projected
 from gpjc_stream._maths.model.encoding import Integers, Real
 
@@ -26,17 +26,17 @@ _CLEAN = 0.25  # of the misfit without a field: it ends the search
 class Candidate:
     """A field with time counted from the echo, and how it fares. degrees, expected: as in `Descent`."""
 
-    patch: Patch
+    central: CentralLattice
     period: float
     solved: Projected
     degrees: Integers
     expected: Real
 
     @classmethod
-    def of(cls, patch: Patch, period: float, weights: Real, n_voxels: int) -> Candidate:
+    def of(cls, central: CentralLattice, period: float, weights: Real, n_voxels: int) -> Candidate:
         """These weights as they are, with none of them free."""
-        solved = Projected(Folding(patch, period, weights, n_voxels).systems, weights)
-        return cls(patch, period, solved, np.full(len(weights), -1), weights)
+        solved = Projected(Folding(central, period, weights, n_voxels).systems, weights)
+        return cls(central, period, solved, np.full(len(weights), -1), weights)
 
     def times(self, factor: float) -> Projected:
         """How a multiple of the field fares."""
@@ -56,9 +56,9 @@ class Candidate:
         weights, gain, signal = self.solved.weights, 0.0, 0.0
         for side in (-1, 1):
             start = Projected(
-                Folding(self.patch, self.period, weights, FEW_VOXELS // 2, side).systems, weights
+                Folding(self.central, self.period, weights, FEW_VOXELS // 2, side).systems, weights
             )
-            descent = Descent(start, self.patch.basis, np.where(weights.any((1, 2)), 1, -1), weights)
+            descent = Descent(start, self.central.basis, np.where(weights.any((1, 2)), 1, -1), weights)
             descent.measure()
             descent.run(3, 2e-2)
             gain += start.left - descent.solved.left - 10 * start.variance * weights.any(2).sum()
@@ -66,22 +66,24 @@ class Candidate:
         return math.sqrt(max(gain, 0) / signal)
 
 
-def no_weights(patch: Patch, period: float) -> Real:
+def no_weights(central: CentralLattice, period: float) -> Real:
     """``(harmonic, 2, polynomial)`` zeros, for the harmonics that may be fitted."""
-    return np.zeros((max(1, min(_MOST_HARMONICS, (math.ceil(period) - 1) // 2)), 2, len(patch.basis.orders)))
+    return np.zeros(
+        (max(1, min(_MOST_HARMONICS, (math.ceil(period) - 1) // 2)), 2, len(central.basis.orders))
+    )
 
 
-def search(patch: Patch, announced: float | None, trusted: bool = False) -> Candidate | None:
+def search(central: CentralLattice, announced: float | None, trusted: bool = False) -> Candidate | None:
     """The best field, or None if nothing repeats. trusted: whether to try no period but the announced one."""
-    frequencies, best, least = Frequencies(patch), None, math.inf
+    frequencies, best, least = Frequencies(central), None, math.inf
     if announced:
-        best = polish(_polish(_guess(patch, announced, frequencies), FEW_VOXELS, False, 2e-2))
+        best = polish(_polish(_guess(central, announced, frequencies), FEW_VOXELS, False, 2e-2))
         if trusted or (best.left < _CLEAN and best.stray < _STEADY):
             return best
         least = best.left + best.stray
     found = None
     for period in frequencies.periods(SHORTEST_PERIOD):
-        trial = _polish(_guess(patch, period, frequencies), FEW_VOXELS, True, 2e-2)
+        trial = _polish(_guess(central, period, frequencies), FEW_VOXELS, True, 2e-2)
         if found is None or trial.left < 0.8 * found.left:
             found = trial
         if found.left < _CLEAN:
@@ -96,19 +98,19 @@ def polish(trial: Candidate, tune: bool = False) -> Candidate:
     return _polish(trial, MANY_VOXELS, tune, 1e-3)
 
 
-def _guess(patch: Patch, period: float, frequencies: Frequencies) -> Candidate:
-    nothing = no_weights(patch, period)
+def _guess(central: CentralLattice, period: float, frequencies: Frequencies) -> Candidate:
+    nothing = no_weights(central, period)
     linear, cubic = (frequencies.weights(period, len(nothing), degree) for degree in (1, 3))
-    solved, degree = Candidate.of(patch, period, linear, FEW_VOXELS).solved, 1
+    solved, degree = Candidate.of(central, period, linear, FEW_VOXELS).solved, 1
     if (other := Projected(solved.systems, cubic)).beyond_noise < 0.6 * solved.beyond_noise:
         solved, degree = other, 3
-    return Candidate(patch, period, solved, np.where(linear.any((1, 2)), degree, -1), nothing)
+    return Candidate(central, period, solved, np.where(linear.any((1, 2)), degree, -1), nothing)
 
 
 def _polish(trial: Candidate, n_voxels: int, tune: bool, tolerance: float) -> Candidate:
-    patch, period, weights = trial.patch, trial.period, trial.solved.weights
-    folding = Folding(patch, period, weights, n_voxels, tunable=tune)
-    descent = Descent(Projected(folding.systems, weights), patch.basis, trial.degrees, trial.expected)
+    central, period, weights = trial.central, trial.period, trial.solved.weights
+    folding = Folding(central, period, weights, n_voxels, tunable=tune)
+    descent = Descent(Projected(folding.systems, weights), central.basis, trial.degrees, trial.expected)
     descent.measure()
     descent.run(10, tolerance)
     for _ in range(8):
@@ -122,7 +124,7 @@ def _polish(trial: Candidate, n_voxels: int, tune: bool, tolerance: float) -> Ca
         if before.cost - descent.solved.cost < 10 * tolerance * before.beyond_noise + 20 * before.variance:
             break
     if tune and n_voxels == MANY_VOXELS:
-        period = _snap(descent, folding, period, patch.encoding.n_samples)
+        period = _snap(descent, folding, period, central.encoding.n_samples)
         descent.run(10, tolerance)
     return replace(trial, period=period, solved=descent.solved, degrees=descent.degrees)
 

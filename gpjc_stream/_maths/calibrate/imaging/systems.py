@@ -70,9 +70,9 @@ class Projected:
         flat = weights[used].reshape(-1, n_polynomials).astype(np.float32)
         maps = (systems.polynomials.reshape(-1, n_polynomials) @ flat.T).reshape(n_sets, n_members, -1)
         maps = np.concatenate([maps, systems.readout[..., None]], 2)
-        courses = systems.waveforms(len(weights))[used].reshape(-1, len(systems.angles))
-        courses = np.vstack([courses, systems.angles / (2 * np.pi)]).astype(np.float32)
-        self._waves = phasor(maps.reshape(n_sets * n_members, -1) @ -courses).reshape(n_sets, n_members, -1)
+        waveforms = systems.waveforms(len(weights))[used].reshape(-1, len(systems.angles))
+        waveforms = np.vstack([waveforms, systems.angles / (2 * np.pi)]).astype(np.float32)
+        self._waves = phasor(maps.reshape(n_sets * n_members, -1) @ -waveforms).reshape(n_sets, n_members, -1)
         self._waves *= np.float32(len(systems.angles) ** -0.5)
         self._conjugate = self._waves.conj()
         self._gram = systems.overlaps * (self._conjugate @ self._waves.swapaxes(1, 2))
@@ -114,8 +114,8 @@ class Projected:
     def slope(self) -> Real:
         """Half the cost's derivatives by the weights."""
         by_instant = (self._back(self.residual) * self.image.conj()[..., None]).imag
-        courses = self.systems.waveforms(len(self.weights)).reshape(-1, by_instant.shape[2])
-        by_voxel = courses @ by_instant.reshape(-1, by_instant.shape[2]).T
+        waveforms = self.systems.waveforms(len(self.weights)).reshape(-1, by_instant.shape[2])
+        by_voxel = waveforms @ by_instant.reshape(-1, by_instant.shape[2]).T
         slope = by_voxel @ self.systems.polynomials.reshape(by_voxel.shape[1], -1)
         return np.asarray(slope.reshape(self.weights.shape), float)
 
@@ -128,19 +128,19 @@ class Projected:
         overlaps, inverse = self.systems.overlaps[:n_sets], np.linalg.inv(self._gram[:n_sets])
         pairs = image.conj()[:, :, None] * image[:, None]
         scale = power(self.image).sum() / max(power(image).sum(), 1e-20)
-        courses, blocks = self.systems.waveforms(len(self.weights)), {}
+        waveforms, blocks = self.systems.waveforms(len(self.weights)), {}
 
-        def gram(course: Real) -> Complex:
-            return np.asarray(overlaps * ((conjugate * course) @ waves.swapaxes(1, 2)))
+        def gram(waveform: Real) -> Complex:
+            return np.asarray(overlaps * ((conjugate * waveform) @ waves.swapaxes(1, 2)))
 
         for harmonic, count in counts.items():
             polynomials = np.ascontiguousarray(self.systems.polynomials[:n_sets, :, :count])
-            course = courses[harmonic]
-            mixed = [gram(each) for each in course]
+            waveform = waveforms[harmonic]
+            mixed = [gram(each) for each in waveform]
             absorbed = [inverse @ each for each in mixed]
             block = np.empty((count, 2, count, 2))
             for i, j in ((0, 0), (0, 1), (1, 1)):
-                kept = (pairs * (gram(course[i] * course[j]) - mixed[i] @ absorbed[j])).real
+                kept = (pairs * (gram(waveform[i] * waveform[j]) - mixed[i] @ absorbed[j])).real
                 right = np.ascontiguousarray(kept) @ polynomials
                 block[:, i, :, j] = polynomials.reshape(-1, count).T @ right.reshape(-1, count)
                 block[:, j, :, i] = block[:, i, :, j].T

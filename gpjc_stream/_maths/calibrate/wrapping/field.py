@@ -89,7 +89,7 @@ def fit_unfolded(
         starts.append((*turns.unfold(fit, turns.unfolding.first_energy), fit, weights))
     images, _, fit, weights = min(starts, key=lambda start: start[1])
 
-    if middle.field.courses is None:
+    if middle.field.sampled is None:
         model = _periodic(middle.field, weights, basis, drift, centre, 13 if blocks.is_volume else 17)
         fit, images = _alternate(turns, model, images)
     images, _ = turns.unfold(fit, power(images).mean(-1), None)

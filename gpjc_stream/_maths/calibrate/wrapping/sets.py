@@ -27,13 +27,13 @@ def unfolded_sets(centre: Centre, doubled: Wraps, wraps: Wraps) -> tuple[MapSet,
     genuine = np.log(ndimage.maximum_filter(brightness, 3) / (_LEAK * partner + 1e-6) + 1e-3).clip(-1, 1)
     sets = []
     for maps in espirit_maps(centre, shape, folded):
-        presence = np.minimum(maps.presence, genuine)
+        soft_mask = np.minimum(maps.soft_mask, genuine)
         for beyond in _sides(doubled):
             z, y = (
                 (np.arange(n) + (n - n // 2) * twice + n * far) % (n * (1 + twice))
                 for n, twice, far in zip((n_z, n_y), doubled, beyond, strict=True)
             )
-            sets.append(MapSet(CoilMaps(maps.values[:, z[:, None], y], presence[z[:, None], y]), beyond))
+            sets.append(MapSet(CoilMaps(maps.values[:, z[:, None], y], soft_mask[z[:, None], y]), beyond))
     return _occupied(sets)
 
 
@@ -42,20 +42,20 @@ def sets_at_every_place(maps: list[CoilMaps], distinct: Wraps) -> tuple[MapSet, 
 
     distinct: the axes along which tissue wraps and the places have different fields.
     """
-    mixed = maps[0].presence <= 0
+    mixed = maps[0].soft_mask <= 0
     for further in maps[1:2]:
-        mixed |= further.presence > 0
+        mixed |= further.soft_mask > 0
     sets = []
     for each, beyond in itertools.product(maps, _sides(distinct)):
-        presence = each.presence
+        soft_mask = each.soft_mask
         for axis in np.flatnonzero(beyond):
-            presence = np.minimum(presence, _from_edge(maps[0].presence > 0, mixed, int(axis)))
-        sets.append(MapSet(CoilMaps(each.values, presence), beyond))
+            soft_mask = np.minimum(soft_mask, _from_edge(maps[0].soft_mask > 0, mixed, int(axis)))
+        sets.append(MapSet(CoilMaps(each.values, soft_mask), beyond))
     return _occupied(sets)
 
 
 def _from_edge(tissue: Mask, ends: Mask, axis: int) -> Real:
-    """A presence that reaches inwards from where tissue crosses the edge to the innermost of ``ends``.
+    """A soft mask that reaches inwards from where tissue crosses the edge to the innermost of ``ends``.
 
     Tissue that has wrapped must end before the middle: either in air, or on top of other tissue.
     """
@@ -71,4 +71,4 @@ def _sides(wraps: Wraps) -> list[Wraps]:
 
 
 def _occupied(sets: list[MapSet]) -> tuple[MapSet, ...]:
-    return sets[0], *(each for each in sets[1:] if (each.coils.presence > 0).any())
+    return sets[0], *(each for each in sets[1:] if (each.coils.soft_mask > 0).any())

@@ -140,13 +140,13 @@ class Unfolding:
         """``(z row, y row, sample, place x)`` in radians."""
         z, y, x = self._axes
         axes = z / self._places[0], y / self._places[1], x
-        maps, courses = field.maps(axes), field.waveforms(self._samples)
+        maps, waveforms = field.maps(axes), field.waveforms(self._samples)
         if displacement is not None:
             moved = polynomial(displacement, axes)[None]
             maps = np.concatenate([sample_along_x(maps, moved / np.float32(x[1] - x[0])), moved])
-            courses = np.vstack([courses, 2 * np.pi * self._kx])
+            waveforms = np.vstack([waveforms, 2 * np.pi * self._kx])
         by_row = self._by_row(np.moveaxis(maps, 0, -1)).swapaxes(2, 3)
-        return np.asarray(courses.T.astype(np.float32) @ by_row.astype(np.float32))
+        return np.asarray(waveforms.T.astype(np.float32) @ by_row.astype(np.float32))
 
     def _by_row(self, values: NDArray[Any]) -> NDArray[Any]:
         """``(z, y, x, ...)`` to ``(z row, y row, place x, ...)``: places that wrap together share a row."""

@@ -20,7 +20,7 @@ from gpjc_stream._maths.calibrate.coils.maps import (
     espirit_maps,
     map_shape,
 )
-from gpjc_stream._maths.calibrate.coils.presence import Brightness
+from gpjc_stream._maths.calibrate.coils.soft_mask import Brightness
 from gpjc_stream._maths.calibrate.field.fit import FieldFit, NoFitError, fit_field
 from gpjc_stream._maths.calibrate.wrapping.field import fit_unfolded
 from gpjc_stream._maths.calibrate.wrapping.middle import contrast, fit_middle
@@ -74,7 +74,7 @@ class UnfoldedFit(FieldFit):
 
 def find_wrap(standard: Lines, whitener: Complex, encoding: Encoding, maps: CoilMaps) -> Wrap | None:
     """None unless there is tissue on an edge. ``maps`` rule that out for most scans, at no cost."""
-    sure = maps.presence >= 1
+    sure = maps.soft_mask >= 1
     near = [n > 1 and sure.take([0, -1], axis).all(axis).any() for axis, n in enumerate(sure.shape[:2])]
     if not any(near):
         return None

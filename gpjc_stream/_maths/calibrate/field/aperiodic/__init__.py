@@ -1,1 +1,1 @@
-"""A modulation whose cycles differ: a few maps, each with a course that is followed along the readout."""
+"""A modulation whose cycles differ: a few maps, each with a waveform that is followed along the readout."""

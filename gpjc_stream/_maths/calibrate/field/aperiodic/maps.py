@@ -21,7 +21,7 @@ _HOPELESS = 0.25  # a residual, as a fraction of the signal
 
 
 def find_maps(template: Template, basis: Basis, spacing: int) -> tuple[Real, Integers, Real] | None:
-    """The ``(map, polynomial)`` maps, some times, and the ``(map, time)`` courses; None if nothing fits."""
+    """The ``(map, polynomial)`` maps, some times, and the ``(map, time)`` waveforms; None if nothing fits."""
     encoding = template.blocks.encoding
     reach = template.reach * encoding.oversampling
     first, last = np.clip(encoding.center_sample + np.array([-reach, reach]), 0, encoding.n_samples - 1)
@@ -39,20 +39,20 @@ def find_maps(template: Template, basis: Basis, spacing: int) -> tuple[Real, Int
         if left > _HOPELESS and faint < 0.1:
             return None
         equations = linearise(template, samples, comparison, basis, weights, np.zeros_like(weights), -1)
-        courses, maps = _factorise(equations, basis, weights, max(faint, left / 2))
+        waveforms, maps = _factorise(equations, basis, weights, max(faint, left / 2))
         if not len(maps):
             return None
-        change, weights = courses.T @ maps - weights, courses.T @ maps
+        change, weights = waveforms.T @ maps - weights, waveforms.T @ maps
         used = int(np.flatnonzero(maps.any(0)).max())
         size = basis.count(basis.degrees[used] + 2) if faint < 0.2 else size
         if faint == _FAINT and template.over_object(basis, change) < max(_SETTLED, left / 2):
             break
-    courses, maps = template.principal(basis, courses, maps)
-    return maps, times, courses
+    waveforms, maps = template.principal(basis, waveforms, maps)
+    return maps, times, waveforms
 
 
 def _factorise(equations: Equations, basis: Basis, weights: Real, faint: float) -> tuple[Real, Real]:
-    """The ``(map, time)`` courses and their maps that best solve the equations taken at ``weights``.
+    """The ``(map, time)`` waveforms and their maps that best solve the equations taken at ``weights``.
 
     One sample leaves much of its phase open, so a map enters only if all samples together pay for it.
     """
@@ -63,34 +63,34 @@ def _factorise(equations: Equations, basis: Basis, weights: Real, faint: float) 
     seen = (hessian / strength).mean(0)
     damped = np.linalg.inv(hessian + np.diag(prior) + (1 + 1e-4 * strength) * np.eye(size))
     price = _PENALTY * (n_times + size) + faint**2 * strength.sum()
-    courses: Real = np.zeros((0, n_times))
+    waveforms: Real = np.zeros((0, n_times))
     fitted, gained = np.zeros_like(weights), 0.0
-    while len(courses) < _MOST_MAPS:
+    while len(waveforms) < _MOST_MAPS:
         left = (damped @ (target[..., None] - hessian @ fitted[..., None]))[..., 0]
-        more = np.vstack([courses, np.linalg.eigh(left @ seen @ left.T)[1][:, -1]])
+        more = np.vstack([waveforms, np.linalg.eigh(left @ seen @ left.T)[1][:, -1]])
         more, maps = _alternate(hessian, target, prior, more)
         fitted = more.T @ maps
         gain = float((fitted * (2 * target - (hessian @ fitted[..., None])[..., 0])).sum())
-        if len(courses) and gain - gained < price:
+        if len(waveforms) and gain - gained < price:
             break
-        courses, gained = more, gain
-    model = PeriodicModel(basis, 0, weights[:0], np.zeros(0), np.append(np.full(len(courses), size), 0))
-    model = solve_jointly(equations, model, courses, np.pad(weights, [(0, 0), (0, 1)]), tune=False)
-    return courses[model.counts[:-1] > 0], model.harmonics[model.counts[:-1] > 0]
+        waveforms, gained = more, gain
+    model = PeriodicModel(basis, 0, weights[:0], np.zeros(0), np.append(np.full(len(waveforms), size), 0))
+    model = solve_jointly(equations, model, waveforms, np.pad(weights, [(0, 0), (0, 1)]), tune=False)
+    return waveforms[model.counts[:-1] > 0], model.harmonics[model.counts[:-1] > 0]
 
 
-def _alternate(hessian: Real, target: Real, prior: Real, courses: Real) -> tuple[Real, Real]:
-    """Solve for the maps and for the courses in turn. The courses come back orthogonal, of unit size."""
+def _alternate(hessian: Real, target: Real, prior: Real, waveforms: Real) -> tuple[Real, Real]:
+    """Solve for the maps and for the waveforms in turn. The waveforms come back orthogonal, of unit size."""
     n_times, size = target.shape
-    rank = len(courses)
+    rank = len(waveforms)
     for remaining in range(_ALTERNATIONS, -1, -1):
-        courses = np.linalg.qr(courses.T)[0].T * np.sqrt(n_times)
-        blocks = (courses[:, None] * courses).reshape(-1, n_times) @ hessian.reshape(n_times, -1)
+        waveforms = np.linalg.qr(waveforms.T)[0].T * np.sqrt(n_times)
+        blocks = (waveforms[:, None] * waveforms).reshape(-1, n_times) @ hessian.reshape(n_times, -1)
         matrix = blocks.reshape(rank, rank, size, size).swapaxes(1, 2).reshape(rank * size, -1)
         matrix += np.diag(np.tile(prior, rank) + 1e-6 * matrix.diagonal())
-        maps = np.linalg.solve(matrix, (courses @ target).ravel()).reshape(rank, size)
+        maps = np.linalg.solve(matrix, (waveforms @ target).ravel()).reshape(rank, size)
         if remaining:
             # A sample that says little keeps the values it has.
-            right = target @ maps.T + courses.T
-            courses = np.linalg.solve(maps @ hessian @ maps.T + np.eye(rank), right[..., None])[..., 0].T
-    return courses, maps
+            right = target @ maps.T + waveforms.T
+            waveforms = np.linalg.solve(maps @ hessian @ maps.T + np.eye(rank), right[..., None])[..., 0].T
+    return waveforms, maps

@@ -18,7 +18,7 @@ _BAND = 20  # kx that one template serves
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """For each sample, ``hessian @ step = gradient`` for a step in the courses.
+    """For each sample, ``hessian @ step = gradient`` for a step in the waveforms.
 
     energy, overlap: of the prediction with itself and with the data, in units of the noise variance.
     n_lines: how many lines count. excess, signal, of_noise: as `energies` gives them.
@@ -39,7 +39,7 @@ class Readings:
         return float(fraction(self.excess.sum(), self.signal.sum()))
 
     def steps(self, per: int = 1) -> tuple[Real, Real]:
-        """The ``(course, run)`` steps and their variances, for runs of ``per`` samples that share one."""
+        """The ``(waveform, run)`` steps and their variances, for runs of ``per`` samples that share one."""
         starts = np.arange(0, len(self.hessian), per)
         hessian, gradient = (np.add.reduceat(part, starts) for part in (self.hessian, self.gradient))
         inverse = np.linalg.inv(hessian + 0.1 * np.eye(hessian.shape[1]))
@@ -57,10 +57,10 @@ class Reader:
         self.blocks = centre.blocks
         self._bands: dict[int, tuple[Template, Real, Complex]] = {}
 
-    def read(self, times: Integers, courses: Real) -> Readings:
-        """The readings at rising ``times``, around the ``(map, time)`` courses."""
+    def read(self, times: Integers, waveforms: Real) -> Readings:
+        """The readings at rising ``times``, around the ``(map, time)`` waveforms."""
         bands = np.round(self.blocks.encoding.kx(times.astype(float)) / _BAND).astype(int)
-        parts = [self._read(at, times[bands == at], courses[:, bands == at]) for at in np.unique(bands)]
+        parts = [self._read(at, times[bands == at], waveforms[:, bands == at]) for at in np.unique(bands)]
         return Readings(*(np.concatenate(part) for part in zip(*parts, strict=True)))
 
     def _band(self, index: int) -> tuple[Template, Real, Complex]:
@@ -76,15 +76,15 @@ class Reader:
             self._bands[index] = template, np.stack([*maps, x], -1), moments
         return self._bands[index]
 
-    def _read(self, band: int, times: Integers, courses: Real) -> tuple[Real, ...]:
+    def _read(self, band: int, times: Integers, waveforms: Real) -> tuple[Real, ...]:
         template, maps, moments = self._band(band)
         samples, n_coils = single_samples(template, times), template.images.shape[2]
-        rows = np.vstack([courses, samples.kx.T - template.middle]).astype(np.float32)
+        rows = np.vstack([waveforms, samples.kx.T - template.middle]).astype(np.float32)
         modulation = phasor(maps.reshape(-1, len(rows)) @ -rows).reshape(*maps.shape[:3], -1)
         lines = along_lines(moments @ modulation, template.along_z, template.along_y)
         columns = lines.reshape(*lines.shape[:2], -1, n_coils, len(times)).transpose(4, 2, 0, 1, 3)[..., None]
         prediction = columns[:, 0] * samples.valid
-        trusted = samples.valid & predictable(self._centre, self._basis, courses.T @ self._maps, 1.5, 2)
+        trusted = samples.valid & predictable(self._centre, self._basis, waveforms.T @ self._maps, 1.5, 2)
         comparison = weigh(template, samples, prediction, trusted)
         root = np.sqrt(2 * comparison.weights).astype(np.float32)
         # The derivatives all carry a factor of -i, which the residual takes instead.

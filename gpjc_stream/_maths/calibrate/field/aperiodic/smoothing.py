@@ -1,4 +1,4 @@
-"""Smooth and continue a noisy course: a Gaussian process whose carriers are learned from the course."""
+"""Smooth and continue a noisy waveform: a Gaussian process whose carriers are learned from the waveform."""
 
 from __future__ import annotations
 
@@ -13,21 +13,21 @@ _FLOOR = 1e-7  # of the strongest carrier's power, from which any other can grow
 
 
 class Smoother:
-    """Models each course as a sum of carriers whose amplitudes and frequencies vary slowly.
+    """Models each waveform as a sum of carriers whose amplitudes and frequencies vary slowly.
 
-    powers: ``(course, carrier)``. Each call raises their likelihood, so they follow a chirp.
+    powers: ``(waveform, carrier)``. Each call raises their likelihood, so they follow a chirp.
     """
 
-    def __init__(self, n_courses: int, period: float, spacing: int, longest: int) -> None:
+    def __init__(self, n_waveforms: int, period: float, spacing: int, longest: int) -> None:
         """Times will be about ``spacing`` samples apart, and at most ``longest``."""
         lags = np.arange(longest + 1)
         frequencies = np.arange(0, 0.4 / spacing, 1 / (_CARRIERS_PER_CYCLE * period))
         decay = np.sqrt(3) * lags / (_COHERENCE * period)
         self._covariances = np.cos(2 * np.pi * frequencies[:, None] * lags) * (1 + decay) * np.exp(-decay)
-        self.powers = np.tile(1 / (1 + (frequencies * period) ** 6), (n_courses, 1))
+        self.powers = np.tile(1 / (1 + (frequencies * period) ** 6), (n_waveforms, 1))
 
     def __call__(self, times: Integers, values: Real, variances: Real, wanted: Integers, steps: int) -> Real:
-        """The ``(course, wanted)`` courses, from ``(course, time)`` values, after ``steps`` of learning."""
+        """``(waveform, wanted)`` from ``(waveform, time)`` values, after ``steps`` of learning."""
         lags, n_lags = np.abs(times[:, None] - times), self._covariances.shape[1]
         out = np.empty((len(values), len(wanted)))
         for index, powers in enumerate(self.powers):

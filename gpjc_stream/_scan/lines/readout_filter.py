@@ -13,7 +13,7 @@ from gpjc_stream._scan.lines.readouts import SERVICE, Acquired, NoiseReadout, Re
 from gpjc_stream._scan.settings import ScanSettings
 
 
-class Intake:
+class ReadoutFilter:
     """Holds a readout only while its header is in doubt and the data have not yet settled that.
 
     n_readouts: how many have come, of any kind.

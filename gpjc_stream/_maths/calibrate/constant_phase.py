@@ -17,11 +17,11 @@ from gpjc_stream._maths.model.encoding import Complex, Encoding, Lines, Real, gr
 _GRID, _REACH, _N_LINES, _N_COILS = 32, 8, 12, 4
 
 
-def anchored(
+def fix_constant_phase(
     field: Field, standard: Lines, lines: Lines, whitener: Complex, encoding: Encoding, start: int
 ) -> Field:
     """The field that is zero at sample ``start`` or on average, whichever predicts the lines better."""
-    if field.courses is not None:
+    if field.sampled is not None:
         return field
     candidates = [replace(field, coefficients=field.coefficients.copy()) for _ in range(2)]
     candidates[0].coefficients[0] -= np.tensordot(

@@ -46,20 +46,20 @@ class Brightness:
         """The voxels that may hold tissue, and their neighbours."""
         return np.asarray(ndimage.binary_dilation(_filled(self.values > self.dim)))
 
-    def presence(self, eigenvalues: Real) -> Real:
+    def soft_mask(self, eigenvalues: Real) -> Real:
         """As in `CoilMaps`. The dimmer a voxel, the nearer to one its eigenvalue must be."""
         threshold = np.maximum(self.dim, _DOUBT * self.bright * (1 - eigenvalues))
         threshold = threshold.clip(max=max(_BRIGHT * self.bright, self.noise + 4))
         # Blurring halves an object at its edge, which must not cost a dim one its rim.
         around = ndimage.maximum_filter(self.values, 3)
         values = np.where((eigenvalues > _CERTAIN) & (self.values > 0.4 * around), around, self.values)
-        presence = np.log(values / threshold + 1e-3).clip(-1, 1)
-        filled = _filled(presence > 0)
-        presence[ndimage.binary_dilation(filled & (presence <= 0)) & filled] = 1
-        return np.asarray(presence, np.float32)
+        soft_mask = np.log(values / threshold + 1e-3).clip(-1, 1)
+        filled = _filled(soft_mask > 0)
+        soft_mask[ndimage.binary_dilation(filled & (soft_mask <= 0)) & filled] = 1
+        return np.asarray(soft_mask, np.float32)
 
-    def further_presence(self, part: Real, eigenvalues: Real) -> Real:
-        """The presence of a further set of maps, which holds ``part`` of the image's norm."""
+    def further_soft_mask(self, part: Real, eigenvalues: Real) -> Real:
+        """The soft mask of a further set of maps, which holds ``part`` of the image's norm."""
         seen = np.log(ndimage.maximum_filter(part, 3) / max(_FURTHER * self.bright, _CHANCE) + 1e-3)
         return np.asarray(np.minimum(seen, 10 * (eigenvalues - _SHARED)).clip(-1, 1), np.float32)
 

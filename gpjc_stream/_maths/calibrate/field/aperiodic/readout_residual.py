@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpjc_stream._maths.calibrate.field.aperiodic.readings import Reader, Readings
-from gpjc_stream._maths.calibrate.field.basis import PeriodicModel, waveforms
+from gpjc_stream._maths.calibrate.field.basis import PeriodicModel, harmonic_waveforms
 from gpjc_stream._maths.calibrate.field.misfit import fraction
 from gpjc_stream._maths.calibrate.field.prediction import Blocks, Template
 from gpjc_stream._maths.model.encoding import Integers, Real
@@ -19,7 +19,7 @@ _FADING = 0.03  # of the agreement between the blocks, which may be lost for oth
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class ReadoutResidual:
     """The misfit at ``times``, as in `FieldFit`.
 
     harm: the energy of the error that a wrong phase leaves in the data, over that of the noise in an image.
@@ -32,12 +32,12 @@ class Survey:
     harm: float
 
 
-def survey(reader: Reader, courses: Real) -> Survey:
-    """Compare the blocks under the ``(map, sample)`` courses."""
+def readout_residual(reader: Reader, waveforms: Real) -> ReadoutResidual:
+    """Compare the blocks under the ``(map, sample)`` waveforms."""
     times = _scattered(reader.blocks)
-    readings = reader.read(times, courses[:, times])
+    readings = reader.read(times, waveforms[:, times])
     seen = readings.signal > 0
-    return Survey(
+    return ReadoutResidual(
         times[seen],
         readings.residual,
         float(np.sqrt((readings.of_noise**2).mean())),
@@ -46,15 +46,17 @@ def survey(reader: Reader, courses: Real) -> Survey:
     )
 
 
-def survey_periodic(template: Template, model: PeriodicModel) -> Survey:
-    """`survey` for a periodic model, which was fitted to the middle of the readout alone."""
+def periodic_readout_residual(template: Template, model: PeriodicModel) -> ReadoutResidual:
+    """`readout_residual` for a periodic model, which was fitted to the middle of the readout alone."""
     blocks, encoding = template.blocks, template.blocks.encoding
     if blocks.is_volume:
         standard, modulated = (replace(b, data=b.data[:, :, :2]) for b in (blocks.standard, blocks.modulated))
         template = replace(template, blocks=replace(blocks, standard=standard, modulated=modulated))
     angles = 2 * np.pi * (np.arange(encoding.n_samples) - encoding.center_sample) / model.period
-    courses, maps = template.principal(model.basis, waveforms(len(model.harmonics), angles), model.harmonics)
-    return survey(Reader(template, model.basis, maps, model.drift), courses)
+    waveforms, maps = template.principal(
+        model.basis, harmonic_waveforms(len(model.harmonics), angles), model.harmonics
+    )
+    return readout_residual(Reader(template, model.basis, maps, model.drift), waveforms)
 
 
 def _scattered(blocks: Blocks) -> Integers:
@@ -68,7 +70,7 @@ def _scattered(blocks: Blocks) -> Integers:
 def _error_energy(readings: Readings) -> float:
     """What a wrong phase leaves of a sample's lines, on average, in units of their noise variance.
 
-    A small error shows in the steps that the courses ask for, a large one in the blocks' falling out of step.
+    A small error shows in the steps that the waveforms ask for; a large one puts the blocks out of step.
     """
     steps, variances = readings.steps()
     starts = np.unique(np.arange(_STRETCHES) * steps.shape[1] // _STRETCHES)

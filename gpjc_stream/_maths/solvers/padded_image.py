@@ -11,7 +11,7 @@ from gpjc_stream._maths.model.encoding import Complex, Mask
 from gpjc_stream._maths.simd import N_LANES
 
 
-class Canvas:
+class PaddedImage:
     """A ``(..., z, y, x)`` grid with a margin of zeros, flattened, so that stencils can ignore the edge.
 
     support: the object's mask in this layout.

@@ -28,29 +28,29 @@ from gpjc_stream._maths.model.encoding import (
 from gpjc_stream._maths.model.sampling import Lattice, find_lattice
 
 _MOST_COILS = 16
-_FADE = 0.25  # of the patch's width, on each side
+_FADE = 0.25  # of the central lattice's width, on each side
 _MARGIN = 0.03  # of the field of view around the mask, for ringing and for a subject who has moved
 
 
 def reach(encoding: Encoding) -> Integers:
-    """How far from the centre of k-space the patch goes along z and y, in lines."""
+    """How far from the centre of k-space the central lattice goes along z and y, in lines."""
     return np.full(2, 24 if min(encoding.matrix[:2]) > 1 else 64)
 
 
-def in_patch(k: Integers, encoding: Encoding) -> Mask:
+def is_central(k: Integers, encoding: Encoding) -> Mask:
     """Which of the ``(line, 2)`` are near enough to the centre to be of use."""
     return np.asarray((np.abs(k + 0.5) < reach(encoding)).all(-1))
 
 
-def patch_lattice(k: Integers, encoding: Encoding) -> Lattice | None:
-    """The lattice that a patch's ``(line, 2)`` fill, if they surround the centre of k-space."""
+def central_lattice(k: Integers, encoding: Encoding) -> Lattice | None:
+    """The lattice that a central lattice's ``(line, 2)`` fill, if they surround the centre of k-space."""
     n_z, n_y = np.minimum(2 * reach(encoding), encoding.matrix[:2]).tolist()
     around = len(k) >= 4 and ((k.min(0) < 0) & (k.max(0) > 0) | (np.array([n_z, n_y]) < 3)).all()
     return find_lattice(k, (n_z, n_y, 1)) if around else None
 
 
 @dataclass(frozen=True, eq=False)
-class Patch:
+class CentralLattice:
     """Central lines in their principal coils.
 
     k: ``(line, 2)``, on the lattice. data: ``(line, coil, sample)``, with noise of unit variance.
@@ -66,11 +66,11 @@ class Patch:
     basis: Basis
 
     @classmethod
-    def of(cls, lines: Lines, calibration: SignalModel) -> Patch | None:
-        """The patch among some distinct lines, or None if they have no lattice at the centre."""
+    def of(cls, lines: Lines, calibration: SignalModel) -> CentralLattice | None:
+        """The central lattice among some distinct lines, or None if they have no lattice at the centre."""
         whitener, encoding = calibration.whitener, calibration.encoding
-        near = np.flatnonzero(in_patch(lines.k, encoding))
-        if (lattice := patch_lattice(lines.k[near], encoding)) is None:
+        near = np.flatnonzero(is_central(lines.k, encoding))
+        if (lattice := central_lattice(lines.k[near], encoding)) is None:
             return None
         near = near[lattice.contains(lines.k[near])]
         near = near[np.lexsort(lines.k[near].T)]
@@ -103,7 +103,7 @@ class Patch:
         """The maps of the principal coils."""
         return [
             MapSet(
-                CoilMaps(np.tensordot(self.mixtures, each.coils.values, 1), each.coils.presence), each.beyond
+                CoilMaps(np.tensordot(self.mixtures, each.coils.values, 1), each.coils.soft_mask), each.beyond
             )
             for each in self.maps
         ]
@@ -151,7 +151,7 @@ class Patch:
 
 
 class Folding:
-    """A patch's lines on a lattice, cut into cycles of about ``period`` and unfolded into alias sets.
+    """The central lattice, cut into cycles of about ``period`` and unfolded into alias sets.
 
     n_voxels: about how many voxels the chosen sets hold together.
     weights: a rough field, as in `Projected`, whose swing in k-space the window follows.
@@ -160,22 +160,28 @@ class Folding:
     """
 
     def __init__(
-        self, patch: Patch, period: float, weights: Real, n_voxels: int, side: int = 0, tunable: bool = False
+        self,
+        central: CentralLattice,
+        period: float,
+        weights: Real,
+        n_voxels: int,
+        side: int = 0,
+        tunable: bool = False,
     ) -> None:
-        self._encoding, self._period = (encoding := patch.encoding), period
-        widest = 64 if patch.is_volume else 128
+        self._encoding, self._period = (encoding := central.encoding), period
+        widest = 64 if central.is_volume else 128
         span = min(encoding.n_samples, max(widest * encoding.oversampling, 8 * period))
         self.n_folds, self._n_instants = max(1, int(span / period + 0.02)), math.ceil(period - 0.02)
         length = self.n_folds * period
         first = np.clip(encoding.center_sample - length / 2, 0, max(encoding.n_samples - length, 0))
         self._start = (round(float(first)) - encoding.center_sample) / period
 
-        k, lattice = patch.k, patch.lattice
+        k, lattice = central.k, central.lattice
         n_z, n_y = lattice.padded(*(np.ptp(k, axis=0) + 1).tolist())
         density = length / encoding.oversampling
         n_x = math.ceil(density - 1e-3)
         axes = positions(n_z), positions(n_y), (np.arange(n_x) - n_x // 2) / density
-        inside = np.stack([each.coils.support(axes) for each in patch.map_sets])
+        inside = np.stack([each.coils.support(axes) for each in central.map_sets])
         inside[0] = ndimage.maximum_filter(inside[0], [1 + 2 * math.ceil(_MARGIN * len(at)) for at in axes])
 
         cell = (n_z // lattice.step_z, n_y // lattice.step_y, self.n_folds)
@@ -185,14 +191,14 @@ class Folding:
         chosen = rng.permutation(np.add.outer(chosen * together, np.arange(together)).ravel())
         z, y, self._folds = np.unravel_index(chosen, cell)
         where, real = _members(lattice, inside, z, y, self._folds, self.n_folds)
-        coils, polynomials = patch.columns(axes, where)
+        coils, polynomials = central.columns(axes, where)
         coils = coils * (real / np.linalg.norm(coils, axis=1).clip(1e-6))[:, None]
 
         columns, self._columns = np.unique(z * n_y + y, return_inverse=True)
         turns = np.outer(axes[0][columns // n_y], k[:, 0]) + np.outer(axes[1][columns % n_y], k[:, 1])
         to_columns = (np.exp(2j * np.pi * turns) / math.sqrt(len(k))).astype(np.complex64)
-        window = _window(patch, first + np.array([0, length]), patch.swing(period, weights), side)
-        self._hybrid = np.tensordot(to_columns, patch.data * window[:, None], 1)
+        window = _window(central, first + np.array([0, length]), central.swing(period, weights), side)
+        self._hybrid = np.tensordot(to_columns, central.data * window[:, None], 1)
         self._x = np.arange(self.n_folds) - n_x // 2
         self.systems = Systems(
             self.data(period),
@@ -212,15 +218,15 @@ class Folding:
         return np.asarray((dft @ samples)[self._columns, :, self._folds], np.complex64)
 
 
-def _window(patch: Patch, times: Real, swing: Real, side: int) -> Real:
+def _window(central: CentralLattice, times: Real, swing: Real, side: int) -> Real:
     """``(line, sample)`` weights that fade towards the edges of what every instant of the cycle covers.
 
     A sharp edge would cut another part of the object's k-space at each instant, and the fit would bend
     the field to mend that. The weights' mean square is one, which keeps the noise level.
     """
-    k, samples = patch.k, np.arange(patch.encoding.n_samples, dtype=float)
-    places = k[:, :1], k[:, 1:], patch.encoding.kx(samples)[None]
-    edges = [(at.min() - 1, at.max() + 1) for at in places[:2]] + [tuple(patch.encoding.kx(times))]
+    k, samples = central.k, np.arange(central.encoding.n_samples, dtype=float)
+    places = k[:, :1], k[:, 1:], central.encoding.kx(samples)[None]
+    edges = [(at.min() - 1, at.max() + 1) for at in places[:2]] + [tuple(central.encoding.kx(times))]
     window = np.ones((len(k), len(samples)))
     for at, (low, high), moved in zip(places, edges, swing, strict=True):
         if high - low > 2:
