@@ -220,7 +220,7 @@ class ServedScan:
             case Stage():
                 metrics.stage.labels(report.name).observe(report.end - report.start)
                 self._log("stage", stage=report.name, seconds=round(report.end - report.start, 3))
-            case worker_messages.Doubt():
+            case worker_messages.Notice():
                 self.warn(report.message)
             case worker_messages.Note():
                 self._log("note", report.level, message=report.message)

@@ -18,10 +18,10 @@ from gpjc_stream._server.backlog import Backlog, Parts
 from gpjc_stream._server.fork_client import WorkerProcess
 from gpjc_stream._server.services import Services
 from gpjc_stream._server.worker_messages import (
-    Doubt,
     Failure,
     Job,
     Note,
+    Notice,
     NotStored,
     Reserve,
     Storing,
@@ -192,7 +192,7 @@ class Supervisor:
         self._on_report(Reserve(n_bytes))
         self._admit(worker)
         if self._wanted is not None and not self._decided.is_set():
-            self._on_report(Doubt(f"the scan is queued until {gigabytes(n_bytes)} of memory is free"))
+            self._on_report(Notice(f"the scan is queued until {gigabytes(n_bytes)} of memory is free"))
 
     def _admit(self, worker: WorkerProcess) -> None:
         with self._admitting:

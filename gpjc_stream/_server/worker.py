@@ -62,7 +62,7 @@ class _WorkerContext(Context):
             self._control.send(report)
 
     def warn(self, message: str) -> None:
-        self.report(worker_messages.Doubt(message))
+        self.report(worker_messages.Notice(message))
 
     def observe(self, event: object) -> None:
         if isinstance(event, Stage):

@@ -54,7 +54,7 @@ class Note:
 
 
 @dataclass(frozen=True)
-class Doubt:
+class Notice:
     """A warning for the client and the log."""
 
     message: str
