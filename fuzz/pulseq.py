@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from fuzz.scanner_files import Shot, write_seq
-from gpjc_stream._files.pulseq.applying import AppliedSequence
+from gpjc_stream._files.pulseq.applying import AppliedSequence, Labeller
 from gpjc_stream._files.pulseq.library import SequenceFile
 from gpjc_stream._mrd.messages import ismrmrd
 from gpjc_stream._mrd.xml import parse_xml
@@ -16,7 +16,7 @@ def parse(data: bytes) -> None:
 
     applied = AppliedSequence(InMemory(Path("fuzzed.seq"), ""), "<ismrmrdHeader/>", lambda message: None)
     parse_xml(applied.header_xml, "the header")
-    labeller = applied.labeller()
+    labeller = Labeller(applied)
     for n_samples in applied.plan.trajectory.n_samples.tolist():
         labeller.take(ismrmrd.AcquisitionHeader(number_of_samples=n_samples))
     labeller.finish()

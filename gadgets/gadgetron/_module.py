@@ -11,7 +11,7 @@ from pathlib import Path
 from gadgets.gadgetron._carrier import is_carrier, pack, unpack
 from gadgets.gadgetron._connection import ModuleConnection
 from gpjc_stream._chain.chain import Chain, Step
-from gpjc_stream._chain.config import apply_parameters, parse_chain
+from gpjc_stream._chain.config import apply_parameters, parse_chain, read_property
 from gpjc_stream._chain.context import Context
 from gpjc_stream._chain.runner import run_chain
 from gpjc_stream._errors import GpjcError
@@ -116,7 +116,7 @@ def _check_properties(config_xml: str, part: Chain, target: str) -> None:
     """A property of another module's gadget would otherwise be ignored without a word."""
     if "property" in config_xml:
         for element in parse_xml(config_xml, "the config").findall("property"):
-            name = element.findtext("name", element.get("name", "")).strip().partition("@")[0]
+            name = read_property(element)[0].partition("@")[0]
             if name not in ("chain", "peer", *part.values()):
                 raise GpjcError(f"property {name} does not belong to the module {target}")
 

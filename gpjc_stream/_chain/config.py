@@ -83,7 +83,7 @@ def is_from_gadgetron(xml: str) -> bool:
         return bool(xml.strip())
     try:
         root = parse_xml(xml, "the config")
-        return _is_bare(root) or (_NAMES_PEER, "gadgetron") in map(_property, root.iter("property"))
+        return _is_bare(root) or (_NAMES_PEER, "gadgetron") in map(read_property, root.iter("property"))
     except GpjcError:
         return False
 
@@ -270,7 +270,7 @@ def _resolve(value: str, known: Mapping[str, Mapping[str, str]]) -> str:
 
 def _properties(parent: Element) -> dict[str, str]:
     settings: dict[str, str] = {}
-    for name, value in map(_property, parent.findall("property")):
+    for name, value in map(read_property, parent.findall("property")):
         if settings.setdefault(name, value) != value:
             raise GpjcError(f"property {name[:80]!r} is set twice, to different values")
     if (peer := settings.pop(_NAMES_PEER, "client")) not in ("client", "gadgetron"):
@@ -278,7 +278,8 @@ def _properties(parent: Element) -> dict[str, str]:
     return settings
 
 
-def _property(element: Element) -> tuple[str, str]:
+def read_property(element: Element) -> tuple[str, str]:
+    """The name and the value of a ``<property>``."""
     names, values = _fields(element, "name"), _fields(element, "value")
     if len(names) != 1 or len(values) != 1:
         which = f"property {names[0][:80]!r}" if names else "a property"

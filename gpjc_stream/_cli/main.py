@@ -103,7 +103,7 @@ def _run(arguments: Sequence[str]) -> int:
 
 def _inputs(args: argparse.Namespace) -> list[Path]:
     """Every file that the command line names, other than as an output."""
-    values = [value for name, value in vars(args).items() if name not in ("output", "outputs")]
+    values = [value for name, value in vars(args).items() if name != "output"]
     named = [each for value in values for each in (value if isinstance(value, list) else [value])]
     return [each for each in named if isinstance(each, Path) and os.path.isfile(each)]
 

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import argparse
 import math
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+import re
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from gpjc_stream._chain.kinds import parse_sizes
+from gpjc_stream._errors import GpjcError
+from gpjc_stream._files.atomic import claim_output
 from gpjc_stream._host.log import log
 
 if TYPE_CHECKING:
@@ -58,20 +62,24 @@ def add_overwrite(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace output files that exist")
 
 
-def add_outputs(parser: argparse.ArgumentParser) -> None:
-    """``-o``, any number of times, as ``args.outputs``; and ``--overwrite``."""
-    parser.add_argument(
-        "-o",
-        "--output",
-        dest="outputs",
-        metavar="OUT",
-        type=Path,
-        action="append",
-        required=True,
-        help="where the images go: .h5 (ISMRMRD), .png, .nii, .nii.gz, .dcm, or a name with no suffix for a "
-        "DICOM folder; may be repeated",
-    )
+def add_output(parser: argparse.ArgumentParser, metavar: str, text: str, **details: Any) -> None:
+    """``-o`` as ``args.output``, required unless it has a default; and ``--overwrite``."""
+    needed = "default" not in details
+    parser.add_argument("-o", "--output", metavar=metavar, type=Path, required=needed, help=text, **details)
     add_overwrite(parser)
+
+
+def add_images(parser: argparse.ArgumentParser) -> None:
+    """The same for image files, as a list."""
+    formats = ".h5 (ISMRMRD), .png, .nii, .nii.gz, .dcm, or a name with no suffix for a DICOM folder"
+    add_output(parser, "OUT", f"where the images go: {formats}; may be repeated", action="append")
+
+
+def claim(path: Path, suffixes: Sequence[str], overwrite: bool) -> None:
+    """Refuse, before any work, an output that has none of these suffixes or could not be written."""
+    if path.suffix.lower() not in suffixes:
+        raise GpjcError(f"cannot tell the format of {path}: use {' or '.join(suffixes)}")
+    claim_output(path, overwrite)
 
 
 def add_chain(parser: argparse.ArgumentParser) -> None:
@@ -87,7 +95,7 @@ def add_chain(parser: argparse.ArgumentParser) -> None:
         dest="settings",
         metavar="NAME=VALUE",
         type=_setting,
-        action="append",
+        action="extend",
         default=[],
         help="override a property; may be repeated. `gpjc properties` lists them",
     )
@@ -100,35 +108,29 @@ def chain_from(args: argparse.Namespace) -> Chain:
     return load_chain_or_file(args.chain).with_settings(dict(args.settings))
 
 
-def positive_number(text: str) -> float:
-    """An argument type."""
-    try:
-        if 0 < float(text) < math.inf:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"expected a positive number, not {text!r}")
+def argument(description: str, parse: Callable[[str], Any], holds: Callable[[Any], object]) -> Any:
+    """An argument type: what ``parse`` makes of the text, if that raises no ValueError and ``holds``."""
+
+    def checked(text: str) -> Any:
+        with suppress(ValueError):
+            if holds(value := parse(text)):
+                return value
+        raise argparse.ArgumentTypeError(f"expected {description}, not {text!r}")
+
+    return checked
 
 
-def positive_integer(text: str) -> int:
-    """An argument type."""
-    if not (text.isdecimal() and int(text) > 0):
-        raise argparse.ArgumentTypeError(f"expected a positive whole number, not {text!r}")
-    return int(text)
+def sizes(convert: Callable[[str], float], fewest: int, most: int) -> Any:
+    """The argument type of sizes such as ``128x128x64``."""
+    kind = f"{fewest} or {most} {'whole ' * (convert is int)}numbers of at least 1, joined by x"
+    return argument(kind, lambda text: parse_sizes(text, convert, fewest, most), lambda each: min(each) >= 1)
 
 
-def port_number(text: str) -> int:
-    """An argument type."""
-    if not (text.isdecimal() and int(text) <= 0xFFFF):
-        raise argparse.ArgumentTypeError(f"expected a port from 0 to 65535, not {text!r}")
-    return int(text)
-
-
-def _setting(text: str) -> tuple[str, str]:
-    name, equals, value = text.partition("=")
-    if not (name.strip() and equals):
-        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
-    return name.strip(), value
+positive_number = argument("a positive number", float, lambda value: 0 < value < math.inf)
+positive_integer = argument("a positive whole number", int, lambda value: value > 0)
+port_number = argument("a port from 0 to 65535", int, lambda value: 0 <= value <= 0xFFFF)
+factor = argument("a factor of at least 1", float, lambda value: 1 <= value < math.inf)
+_setting = argument("NAME=VALUE", re.compile(r"(?s)^\s*([^=\s][^=]*?)\s*=(.*)").findall, bool)
 
 
 def warn_of_unused(args: argparse.Namespace, *names: str) -> None:

@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
+
+import numpy as np
 
 from gpjc_stream._errors import GpjcError
-from gpjc_stream._files.measurement import ACS, BOTH, NOISE, SERVICE, Measurement
-from gpjc_stream._files.parts import CalibratedScan, MeasuredScan, Scan, SequencedScan
+from gpjc_stream._files.measurement import Measurement, calibration_first
+from gpjc_stream._files.parts import Entry, Scan, calibrated
+from gpjc_stream._files.pulseq.applying import AppliedSequence, Labeller
 from gpjc_stream._files.pulseq.library import Origin, SequenceFile, sequences_at
-from gpjc_stream._files.stream_file import StreamScan
-from gpjc_stream._mrd.messages import Readout
-from gpjc_stream._mrd.xml import parse_xml
+from gpjc_stream._mrd.flags import ACS, BOTH, NOISE, SERVICE, SURFACE_COIL
+from gpjc_stream._mrd.header import dependencies, measurement_id
 
-if TYPE_CHECKING:
-    from gpjc_stream._files.pulseq.applying import AppliedSequence
-
-Source: TypeAlias = list[Measurement] | StreamScan
+Source: TypeAlias = list[Measurement]
 """What a file holds."""
 
 
@@ -41,7 +39,7 @@ def gather(
     applied = _apply(main, sequence, None, warn)
     scan = _as_scan(main, source, applied, as_acquired, warn)
 
-    own: Measurement | StreamScan | None
+    own: Measurement | None
     if calibration is not None and calibration is not source:
         own = _imaging(calibration, None, candidates, [])
     else:
@@ -59,15 +57,13 @@ def gather(
     if calibration_sequence and not applied:
         raise GpjcError("--calibration-sequence also needs the scan's own sequence, given with --sequence")
     theirs = _apply(own, calibration_sequence, applied, warn)
-    return CalibratedScan(scan, _as_scan(own, calibration, theirs, False, warn))
+    return calibrated(scan, _as_scan(own, calibration, theirs, False, warn))
 
 
 def _imaging(
     source: Source, name: str | None, made_by: list[SequenceFile], not_by: list[SequenceFile]
-) -> Measurement | StreamScan:
+) -> Measurement:
     """The measurement that is named, or that a sequence made, or else the one that the others prepare."""
-    if isinstance(source, StreamScan):
-        return source
     path, names = source[0].path, [each.name for each in source]
     if name is not None:
         if (plain := name.strip("/") or "/") not in names:
@@ -95,26 +91,15 @@ def _made_by(measurement: Measurement, sequences: list[SequenceFile]) -> bool:
 
 def _only_prepares(measurement: Measurement, others: list[Measurement]) -> bool:
     """Whether it has nothing but noise, or another measurement depends on it."""
-    own = _identity(measurement)[0]
-    needed = own and any(own in _identity(other)[1] for other in others if other is not measurement)
-    return bool(needed) or len(measurement.rows_with(NOISE | SERVICE)) == len(measurement.heads)
-
-
-def _identity(measurement: Measurement) -> tuple[str, dict[str, str]]:
-    """Its id, and the ids of the measurements that it depends on, each with what they measure."""
-    with suppress(GpjcError):
-        root = parse_xml(measurement.header_xml, "the header")
-        needs = root.findall("measurementInformation/measurementDependency")
-        needs.sort(key=lambda each: each.findtext("dependencyType", "").strip().lower() == "noise")
-        return root.findtext("measurementInformation/measurementID", "").strip(), {
-            each.findtext("measurementID", "").strip(): each.findtext("dependencyType", "").strip().lower()
-            for each in needs
-        }
-    return "", {}
+    with suppress(GpjcError):  # a header that cannot be read names nothing
+        own = measurement_id(measurement.header)
+        if own and any(own in dependencies(other.header) for other in others if other is not measurement):
+            return True
+    return len(measurement.rows_with(NOISE | SERVICE | SURFACE_COIL)) == len(measurement.heads)
 
 
 def _calibration_beside(
-    main: Measurement | StreamScan,
+    main: Measurement,
     source: Source,
     applied: AppliedSequence | None,
     sequences: list[SequenceFile],
@@ -124,8 +109,6 @@ def _calibration_beside(
 
     Unless one is asked for, only a Pulseq scan without an ACS takes one, from another Pulseq measurement.
     """
-    if isinstance(main, StreamScan) or isinstance(source, StreamScan):
-        return None
     if not asked and (
         not main.signature or (applied.plan.has_acs if applied else main.rows_with(ACS | BOTH))
     ):
@@ -151,15 +134,13 @@ def _sequence_beside(sequence: Path, calibration: Origin, warn: Callable[[str], 
 
 
 def _apply(
-    measurement: Measurement | StreamScan,
+    measurement: Measurement,
     path: Path | None,
     calibrates: AppliedSequence | None,
     warn: Callable[[str], None],
 ) -> AppliedSequence | None:
     if path is None:
         return None
-    from gpjc_stream._files.pulseq.applying import AppliedSequence
-
     sequences, origin = sequences_at(path), Origin.of(measurement.header_xml)
     if origin.applied:
         return None
@@ -174,43 +155,50 @@ def _apply(
 
 
 def _as_scan(
-    measurement: Measurement | StreamScan,
+    measurement: Measurement,
     source: Source,
     applied: AppliedSequence | None,
     as_acquired: bool,
     warn: Callable[[str], None],
 ) -> Scan:
-    if isinstance(measurement, StreamScan):
-        return SequencedScan(measurement, applied) if applied else measurement
-    others = [] if isinstance(source, StreamScan) else source
-    scan = MeasuredScan(measurement, applied, partial(_borrowed_noise, measurement, others), as_acquired)
+    """A sequence is applied to the heads at once, so a mismatch shows before any work is done."""
+    entries, start = [], 0
+    labeller = Labeller(applied) if applied else None
+    for row in range(len(measurement.heads)):
+        head = measurement.head(row)
+        if not labeller or (head := labeller.take(head)) is not None:
+            entries.append(Entry(head, measurement, range(start, start := row + 1)))
+    if labeller:
+        labeller.finish()
+    if not as_acquired:
+        heads = np.frombuffer(b"".join(each.head for each in entries), measurement.heads.dtype)
+        entries = [entries[n] for n in calibration_first(heads)]
+    header_xml = (applied or measurement).header_xml
     for doubt in measurement.doubts(sequenced=applied is not None):
         warn(doubt)
-    return scan
+    return Scan(header_xml, [*_borrowed_noise(measurement, source), *entries], measurement.waveforms)
 
 
-def _borrowed_noise(measurement: Measurement, source: list[Measurement]) -> Iterator[Readout]:
+def _borrowed_noise(measurement: Measurement, source: list[Measurement]) -> list[Entry]:
     """For a measurement without noise: that of the one it depends on, or of the nearest with its channels.
 
     An adjustment also measures the noise of coils that the scan leaves off, and in another order.
     """
     if len(source) < 2 or measurement.rows_with(NOISE) or not len(measurement.heads):
-        return
+        return []
     at, wanted = source.index(measurement), measurement.channels(len(measurement.heads) - 1)
-    needed = [key for key, kind in _identity(measurement)[1].items() if kind == "noise"]
+    needed = dependencies(measurement.header, "noise")
+    found: list[Entry] = []
     for other in (*source[:at][::-1], *source[at + 1 :]):
-        if not (
-            _identity(other)[0] in needed if needed else other.in_time_order or _only_prepares(other, [])
-        ):
-            continue
-        found = False
-        for row in other.rows_with(NOISE):
-            theirs = other.channels(row)
-            if theirs == wanted or all(theirs.count(each) == 1 for each in wanted):
-                noise, found = other.read(row), True
-                noise.head.acquisition_time_stamp = int(measurement.heads["acquisition_time_stamp"][0])
-                order = slice(None) if theirs == wanted else [theirs.index(each) for each in wanted]
-                noise.head.active_channels = len(wanted)
-                yield Readout(noise.head, noise.data[order])
-        if found:
-            return
+        with suppress(GpjcError):  # another measurement may be damaged
+            prepares = other.in_time_order or _only_prepares(other, [])
+            if found or not (measurement_id(other.header) in needed if needed else prepares):
+                continue
+            for row in other.rows_with(NOISE):
+                head, theirs = other.head(row), other.channels(row)
+                if theirs == wanted or all(theirs.count(each) == 1 for each in wanted):
+                    head.acquisition_time_stamp = int(measurement.heads["acquisition_time_stamp"][0])
+                    head.active_channels = len(wanted)
+                    order = None if theirs == wanted else [theirs.index(each) for each in wanted]
+                    found.append(Entry(head, other, range(row, row + 1), order))
+    return found

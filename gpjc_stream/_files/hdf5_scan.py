@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._files.hdf5_heap import HeapReader, UnusualLayoutError
-from gpjc_stream._files.measurement import Measurement, coil_labels
+from gpjc_stream._files.measurement import Measurement
 from gpjc_stream._mrd import limits
 from gpjc_stream._mrd.heads import readout_head, waveform_head
 from gpjc_stream._mrd.messages import Readout, Waveform, ismrmrd
@@ -118,11 +118,6 @@ class Hdf5Group(Measurement):
                 for head, data in zip(heads, rows["data"], strict=True):
                     samples = np.asarray(data, np.uint32).reshape(head.channels, head.number_of_samples)
                     yield Waveform(head, samples)
-
-    def channels(self, row: int) -> list[object]:
-        labels = coil_labels(self.header_xml)
-        n_channels = int(self.heads["active_channels"][row])
-        return list(labels) if len(labels) == n_channels else [(n, n_channels) for n in range(n_channels)]
 
 
 def to_heads(stored: NDArray[Any], dtype: np.dtype[Any], head_type: Any) -> list[Any]:

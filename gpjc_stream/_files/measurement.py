@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import Element
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpjc_stream._mrd.messages import Readout, Waveform, flag_bits, ismrmrd
+from gpjc_stream._mrd.flags import ACS, BOTH, NOISE, SERVICE
+from gpjc_stream._mrd.header import coil_labels
+from gpjc_stream._mrd.messages import Readout, Waveform, ismrmrd
 from gpjc_stream._mrd.xml import parse_xml
-
-NOISE = flag_bits(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
-ACS = flag_bits(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION)
-BOTH = flag_bits(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING)
-SERVICE = flag_bits(23, 24, 26, 27, 28, 29, 30, 31)
-"""Navigator, phase correction, two kinds of feedback, dummy, surface-coil scan, phase stabilisation."""
 
 
 class Measurement:
@@ -31,20 +29,25 @@ class Measurement:
     def __init__(self, path: Path, name: str) -> None:
         self.path, self.name = path, name
 
-    @property
+    @cached_property
     def header_xml(self) -> str:
         """The MRD header."""
         raise NotImplementedError
 
-    @property
+    @cached_property
     def heads(self) -> NDArray[Any]:
         """Of all readouts in time order, laid out as ``ismrmrd.AcquisitionHeader``."""
         raise NotImplementedError
 
-    @property
+    @cached_property
     def signature(self) -> str:
         """The hash of its Pulseq sequence, if that is known."""
         return ""
+
+    @cached_property
+    def header(self) -> Element:
+        """The MRD header's root."""
+        return parse_xml(self.header_xml, "the header")
 
     def doubts(self, sequenced: bool) -> list[str]:
         """What to warn of, with or without a sequence that checks it and replaces its geometry."""
@@ -52,7 +55,8 @@ class Measurement:
 
     def channels(self, row: int) -> list[object]:
         """What tells the channels of a readout apart."""
-        raise NotImplementedError
+        labels, n_channels = coil_labels(self.header), int(self.heads["active_channels"][row])
+        return list(labels) if len(labels) == n_channels else [(n, n_channels) for n in range(n_channels)]
 
     def head(self, row: int) -> Any:
         """One of the heads, as a copy."""
@@ -69,12 +73,6 @@ class Measurement:
     def rows_with(self, flags: int) -> list[int]:
         """Those that have any of these flags."""
         return list(np.flatnonzero(self.heads["flags"] & np.uint64(flags)).tolist())
-
-
-def coil_labels(header_xml: str) -> list[str]:
-    """The names that a header gives the channels."""
-    labels = parse_xml(header_xml, "the header").iterfind("acquisitionSystemInformation/coilLabel")
-    return [label.findtext("coilName", "").strip() for label in labels]
 
 
 def calibration_first(heads: NDArray[Any]) -> list[int]:

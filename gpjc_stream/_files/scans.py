@@ -15,6 +15,7 @@ from gpjc_stream._files import foreign, hdf5_images, hdf5_scan, stream_file
 from gpjc_stream._files.atomic import atomic_output, protect_input
 from gpjc_stream._files.gathering import Source, gather
 from gpjc_stream._files.parts import Scan as Scan
+from gpjc_stream._files.siemens.measurement import twix_measurements
 from gpjc_stream._files.siemens.twix import is_twix
 from gpjc_stream._host.log import log
 from gpjc_stream._mrd.messages import Image, Readout, Waveform
@@ -41,31 +42,30 @@ def open_scan(
     warn: told of doubts, such as a stream file that is cut short.
     sequence: the Pulseq file that made the scan, or a folder that has it.
     calibration_scan, calibration_sequence: a measurement that holds the ACS, and its Pulseq file.
-    as_acquired: keep the order of the scan's own readouts. A stream file always keeps it.
+    as_acquired: keep the order of the scan's own readouts.
     """
     with ExitStack() as stack:
-        source = _open_source(Path(path), stack, warn)
+        source = _open_source(Path(path), stack)
         other = None
         if calibration_scan is not None:
-            other = _open_source(Path(calibration_scan), stack, warn)
+            other = _open_source(Path(calibration_scan), stack)
             other = source if Path(calibration_scan).samefile(path) else other
         sequences = [None if each is None else Path(each) for each in (sequence, calibration_sequence)]
         yield gather(Path(path), source, group, other, *sequences, as_acquired=as_acquired, warn=warn)
 
 
-def _open_source(path: Path, stack: ExitStack, warn: Callable[[str], None]) -> Source:
+def _open_source(path: Path, stack: ExitStack) -> Source:
     start = _start_of(path)
     protect_input(path)
     if about := foreign.by_content(start):
         raise GpjcError(f"{path} is {about}")
+    raw = stack.enter_context(path.open("rb", buffering=0))
     if is_twix(start):
-        from gpjc_stream._files.siemens.measurement import twix_measurements
-
-        return twix_measurements(path, stack.enter_context(path.open("rb", buffering=0)))
+        return twix_measurements(path, raw)
     try:
         if not _is_hdf5(path):
-            return stream_file.StreamScan(path, warn)
-        file, raw = stack.enter_context(_open_hdf5(path)), stack.enter_context(path.open("rb", buffering=0))
+            return [stream_file.StreamMeasurement(path, raw)]
+        file = stack.enter_context(_open_hdf5(path))
         if groups := hdf5_scan.hdf5_measurements(path, file, raw.fileno()):
             return groups
         raise GpjcError(f"{path} holds no readouts: it is HDF5, but no group has an ISMRMRD data table")
@@ -120,7 +120,7 @@ def read_images(path: str | Path) -> list[Image]:
         with _open_hdf5(path) as file, hdf5_scan.reading(path):
             images = hdf5_images.read_series(file)
     else:
-        images = [event for event in stream_file.read_stream(path) if isinstance(event, Image)]
+        images = [event for event, _ in stream_file.read_stream(path) if isinstance(event, Image)]
     if not images:
         raise GpjcError(f"{path} holds no images")
     return images

@@ -5,11 +5,12 @@ from __future__ import annotations
 import shutil
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 _BAR_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+_Item = TypeVar("_Item")
 _lock = threading.RLock()
 _bars: dict[str, Any] = {}
 
@@ -48,3 +49,12 @@ def show_progress(task: str, done: float, total: float) -> None:
             size: dict[str, Any] = {"ncols": (columns or 80) - 1, "nrows": rows or 24}
             _bars[task] = tqdm(desc=task, total=1.0, leave=False, bar_format=_BAR_FORMAT, miniters=0, **size)
         _bars[task].update(done / total - _bars[task].n)
+
+
+def with_progress(task: str, items: Iterable[_Item], fraction: Callable[[], float]) -> Iterator[_Item]:
+    """The items, under a bar that shows the ``fraction`` of them that has passed."""
+    for index, item in enumerate(items):
+        if index % 32 == 0:
+            show_progress(task, fraction(), 1)
+        yield item
+    show_progress(task, 1, 1)

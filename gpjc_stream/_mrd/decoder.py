@@ -6,6 +6,7 @@ import ctypes
 import math
 import struct
 from collections.abc import Callable, Generator, Iterator
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,7 +14,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._mrd import events, limits
-from gpjc_stream._mrd.events import CONFIG_NAME_BYTES, Event, MessageId
+from gpjc_stream._mrd.events import CONFIG_NAME_BYTES, TEXT_FORMS, Event, MessageId
 from gpjc_stream._mrd.heads import NHLBI_BIT, PIXEL_TYPES, ZFP_BIT
 from gpjc_stream._mrd.messages import Image, Readout, Waveform, ismrmrd
 from gpjc_stream._mrd.xml import decode_xml, meta_from_xml
@@ -88,7 +89,7 @@ class Decoder:
         self._wanted = next(self._parser)
 
     def _message(self) -> _Parser[Event]:
-        message_id = yield from _number("<H")
+        (message_id,) = yield from _numbers("<H")
         if message_id not in _BODIES:
             hint = (
                 "Gadgetron must pass readouts on unbuffered"
@@ -140,12 +141,12 @@ def _bytes(n_bytes: int) -> _Parser[bytes]:
     return bytes(buffer)
 
 
-def _number(number_format: str) -> _Parser[int]:
-    return int(struct.unpack(number_format, (yield from _bytes(struct.calcsize(number_format))))[0])
+def _numbers(form: str) -> _Parser[tuple[int, ...]]:
+    return struct.unpack(form, (yield from _bytes(struct.calcsize(form))))
 
 
 def _counted(length_format: str, what: str, limit: int = limits.MAX_TEXT_BYTES) -> _Parser[bytes]:
-    n_bytes = yield from _number(length_format)
+    (n_bytes,) = yield from _numbers(length_format)
     limits.check_size(what, n_bytes, limit)
     return (yield from _bytes(n_bytes))
 
@@ -168,37 +169,17 @@ def _config_name(_: str) -> _Parser[Event]:
     return events.ConfigName(_plain((yield from _bytes(CONFIG_NAME_BYTES))))
 
 
-def _config_text(what: str) -> _Parser[Event]:
-    return events.ConfigText(decode_xml((yield from _counted("<I", what))))
-
-
-def _header(what: str) -> _Parser[Event]:
-    return events.Header(decode_xml((yield from _counted("<I", what))))
-
-
 def _close(_: str) -> _Parser[Event]:
     yield from ()
     return events.Close()
 
 
-def _text(what: str) -> _Parser[Event]:
-    return events.Text(_plain((yield from _counted("<I", what))))
-
-
-def _query(what: str) -> _Parser[Event]:
-    if (yield from _number("<Q")):
+def _text(kind: Callable[..., Event], numbers: str, what: str) -> _Parser[Event]:
+    if kind is events.Query and any((yield from _numbers("<Q"))):
         raise GpjcError("a query's reserved field is not 0")
-    correlation_id = yield from _number("<Q")
-    return events.Query(correlation_id, _plain((yield from _counted("<Q", what))))
-
-
-def _response(what: str) -> _Parser[Event]:
-    correlation_id = yield from _number("<Q")
-    return events.Response(correlation_id, _plain((yield from _counted("<Q", what))))
-
-
-def _error(what: str) -> _Parser[Event]:
-    return events.Error(_plain((yield from _counted("<Q", what))))
+    ids = yield from _numbers(numbers[:-1])
+    raw = yield from _counted(f"<{numbers[-1]}", what)
+    return kind(*ids, decode_xml(raw) if kind in (events.ConfigText, events.Header) else _plain(raw))
 
 
 def _dependency_reply(what: str) -> _Parser[Event]:
@@ -246,13 +227,8 @@ def _image(what: str) -> _Parser[Event]:
 
 _BODIES: dict[int, tuple[str, Callable[[str], _Parser[Event]]]] = {
     MessageId.CONFIG_NAME: ("the chain's name", _config_name),
-    MessageId.CONFIG_TEXT: ("the config", _config_text),
-    MessageId.HEADER: ("the header", _header),
     MessageId.CLOSE: ("CLOSE", _close),
-    MessageId.TEXT: ("a text message", _text),
-    MessageId.QUERY: ("a query", _query),
-    MessageId.RESPONSE: ("a response", _response),
-    MessageId.ERROR: ("an error message", _error),
+    **{key: (what, partial(_text, kind, numbers)) for kind, (key, numbers, what) in TEXT_FORMS.items()},
     MessageId.READOUT: ("a readout", _readout),
     MessageId.DEPENDENCY_REPLY: ("a dependency reply", _dependency_reply),
     MessageId.IMAGE: ("an image", _image),

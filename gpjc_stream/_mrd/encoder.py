@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._mrd import events
-from gpjc_stream._mrd.events import CONFIG_NAME_BYTES, Event, MessageId
+from gpjc_stream._mrd.events import CONFIG_NAME_BYTES, TEXT_FORMS, Event, MessageId
 from gpjc_stream._mrd.heads import image_head, readout_head, waveform_head
 from gpjc_stream._mrd.messages import Image, Readout, Waveform
 from gpjc_stream._mrd.xml import meta_to_xml
@@ -38,25 +38,14 @@ def encode_parts(event: Event) -> list[bytes | memoryview]:
             if len(name) >= CONFIG_NAME_BYTES:
                 raise GpjcError(f"a chain's name must be shorter than {CONFIG_NAME_BYTES} bytes")
             return _parts(MessageId.CONFIG_NAME, name.ljust(CONFIG_NAME_BYTES, b"\0"))
-        case events.ConfigText():
-            return _parts(MessageId.CONFIG_TEXT, _counted("<I", event.xml))
-        case events.Header():
-            return _parts(MessageId.HEADER, _counted("<I", event.xml))
         case events.Close():
             return _parts(MessageId.CLOSE)
-        case events.Text():
-            return _parts(MessageId.TEXT, _counted("<I", event.text))
-        case events.Query():
-            ids = struct.pack("<QQ", 0, event.correlation_id)
-            return _parts(MessageId.QUERY, ids, _counted("<Q", event.text))
-        case events.Response():
-            ids = struct.pack("<Q", event.correlation_id)
-            return _parts(MessageId.RESPONSE, ids, _counted("<Q", event.text))
-        case events.Error():
-            return _parts(MessageId.ERROR, _counted("<Q", event.text))
         case events.DependencyReply():
             return _parts(MessageId.DEPENDENCY_REPLY, _counted("<Q", meta_to_xml(event.meta)))
-    raise TypeError(f"{type(event).__name__} is not an MRD message")
+    message_id, numbers, _ = TEXT_FORMS[type(event)]
+    *ids, text = vars(event).values()
+    reserved = bytes(8 * isinstance(event, events.Query))
+    return _parts(message_id, reserved, _counted(numbers, text, *ids))
 
 
 def _parts(message_id: MessageId, *parts: bytes | memoryview) -> list[bytes | memoryview]:
@@ -64,9 +53,9 @@ def _parts(message_id: MessageId, *parts: bytes | memoryview) -> list[bytes | me
     return [b"".join((struct.pack("<H", message_id), *parts[:-1])), *parts[-1:]]
 
 
-def _counted(length_format: str, text: str) -> bytes:
+def _counted(numbers: str, text: str, *ids: int) -> bytes:
     body = text.encode(errors="replace")
-    return struct.pack(length_format, len(body)) + body
+    return struct.pack(numbers, *ids, len(body)) + body
 
 
 def _flat(array: NDArray[Any], dtype: DTypeLike) -> memoryview:

@@ -91,6 +91,16 @@ class DependencyReply:
     meta: dict[str, list[str]]
 
 
+TEXT_FORMS: dict[type, tuple[MessageId, str, str]] = {
+    ConfigText: (MessageId.CONFIG_TEXT, "<I", "the config"),
+    Header: (MessageId.HEADER, "<I", "the header"),
+    Text: (MessageId.TEXT, "<I", "a text message"),
+    Query: (MessageId.QUERY, "<QQ", "a query"),
+    Response: (MessageId.RESPONSE, "<QQ", "a response"),
+    Error: (MessageId.ERROR, "<Q", "an error message"),
+}
+"""Of the messages that end in a text: the id, the numbers ahead of the text, and a name for errors."""
+
 Event = (
     ConfigName
     | ConfigText

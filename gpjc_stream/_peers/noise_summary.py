@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from gpjc_stream._chain.config import read_property
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._mrd.xml import parse_xml
-from gpjc_stream._scan.stores.noise_store import load_noise
+from gpjc_stream._scan.stores.noise_store import StoredNoise, load_noise
 
 _FILE_PREFIX = "GadgetronNoiseCovarianceMatrix_"
 
@@ -18,13 +19,19 @@ def summarise_noise(config_xml: str, noise_folder: Path | None) -> dict[str, lis
 
     Never raises: the client aborts its scan unless it gets a reply or a bare CLOSE.
     """
-    measurement_id = _measurement_asked_for(config_xml)
-    if measurement_id is None:
+    if "NoiseSummaryGadget" not in config_xml:
         return None
-    try:
-        noise = load_noise(noise_folder, measurement_id)
+    try:  # the client pastes the id in unescaped, so an "&" in it breaks the XML
+        for gadget in parse_xml(config_xml, "the config").iter("gadget"):
+            if gadget.findtext("classname", "").strip() == "NoiseSummaryGadget":
+                name = dict(map(read_property, gadget.iter("property"))).get("noise_file", "")
+                return _summary(load_noise(noise_folder, name.removeprefix(_FILE_PREFIX)))
     except GpjcError:
         return {"status": ["failed"]}
+    return None
+
+
+def _summary(noise: StoredNoise) -> dict[str, list[str]]:
     sigma = np.sqrt(np.abs(noise.covariance.diagonal()))
     summary = {
         "status": "success",
@@ -35,20 +42,3 @@ def summarise_noise(config_xml: str, noise_folder: Path | None) -> dict[str, lis
         "noise_dwell_time_us": noise.dwell_us,
     }
     return {name: [str(value)] for name, value in summary.items()}
-
-
-def _measurement_asked_for(config_xml: str) -> str | None:
-    if "NoiseSummaryGadget" not in config_xml:
-        return None
-    try:
-        root = parse_xml(config_xml, "the config")
-    except GpjcError:  # the client pastes the id in unescaped, so an "&" in it breaks the XML
-        return ""
-    for gadget in root.iter("gadget"):
-        if gadget.findtext("classname", "").strip() == "NoiseSummaryGadget":
-            for setting in gadget.iter("property"):
-                if setting.findtext("name", setting.get("name", "")).strip() == "noise_file":
-                    name = setting.findtext("value", setting.get("value", ""))
-                    return name.strip().removeprefix(_FILE_PREFIX)
-            return ""
-    return None

@@ -8,7 +8,7 @@ from gpjc_stream._chain.config import is_from_gadgetron, may_be_parameters
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._mrd import protocol
 from gpjc_stream._mrd.limits import MAX_TEXT_BYTES, check_size
-from gpjc_stream._mrd.notices import describe_failure, one_line
+from gpjc_stream._mrd.notices import describe_failure
 from gpjc_stream._mrd.protocol import Decoder, Event, StreamCutError, encode
 from gpjc_stream._peers.noise_summary import summarise_noise
 from gpjc_stream._peers.queries import answer_query
@@ -192,7 +192,5 @@ class Conversation:
         if self._scan:
             self._scan.fail(failure)
         elif not self._reply.is_concluded:
-            self._services.metrics.refused.labels(failure.cause).inc()
-            fields = {"client": self._client, "cause": failure.cause, "message": one_line(failure.message)}
-            log_event("refused", "warning", **fields)
+            self._services.metrics.note_refusal(self._client, failure)
             self._reply.conclude(failure.message)

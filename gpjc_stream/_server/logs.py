@@ -7,7 +7,7 @@ import logging
 import os
 import queue
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime, timezone
 
@@ -29,14 +29,18 @@ def log_event(event: str, level: str = "info", **fields: object) -> None:
         _lines.put_nowait(line.encode() + b"\n")
 
 
-class _Bridge(logging.Handler):
+class _Relay(logging.Handler):
+    def __init__(self, note: Callable[[str, str], None]) -> None:
+        super().__init__()
+        self._note = note
+
     def emit(self, record: logging.LogRecord) -> None:
-        log_event("note", record.levelname.lower(), message=record.getMessage())
+        self._note(record.levelname.lower(), record.getMessage())
 
 
-def route_logging(handler: logging.Handler) -> None:
-    """Send what the ``logging`` and ``warnings`` modules report in this process to ``handler`` alone."""
-    logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
+def route_logging(note: Callable[[str, str], None]) -> None:
+    """Give ``note`` alone the level and text of what ``logging`` and ``warnings`` report in this process."""
+    logging.basicConfig(handlers=[_Relay(note)], level=logging.WARNING, force=True)
     logging.captureWarnings(True)
     ours = logging.getLogger("gpjc")
     ours.handlers.clear()
@@ -54,7 +58,7 @@ def _write_lines() -> None:
 @contextmanager
 def logging_to_stderr() -> Iterator[None]:
     """Write the log for as long as the block runs."""
-    route_logging(_Bridge())
+    route_logging(lambda level, message: log_event("note", level, message=message))
     writer = threading.Thread(target=_write_lines, name="log", daemon=True)
     writer.start()
     try:

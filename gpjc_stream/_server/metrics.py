@@ -6,12 +6,14 @@ import socket
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from http.server import BaseHTTPRequestHandler
 from typing import Any
 
 import prometheus_client as prometheus
 
+from gpjc_stream._mrd.notices import one_line
+from gpjc_stream._server.logs import log_event
 from gpjc_stream._server.memory import Ledger
+from gpjc_stream._server.worker_messages import Failure
 
 CAUSES = ("input", "connection", "memory", "crash", "stall", "busy", "shutdown")
 """Why a scan failed, as logs and metrics label it."""
@@ -45,30 +47,26 @@ class Metrics:
         for cause in CAUSES:
             self.failures.labels(cause)
 
+    def note_refusal(self, client: str, failure: Failure) -> None:
+        """Count and log a connection that brought no scan."""
+        self.refused.labels(failure.cause).inc()
+        log_event("refused", "warning", client=client, cause=failure.cause, message=one_line(failure.message))
+
 
 def serve_http(listener: socket.socket, metrics: Metrics, status: Callable[[], str]) -> None:
     """Answer ``/metrics`` and ``/health`` on background threads. Any status but "ok" is a 503."""
 
-    class Handler(BaseHTTPRequestHandler):
-        timeout = 5
+    class Handler(prometheus.MetricsHandler):
+        timeout, registry = 5, metrics.registry
 
         def do_GET(self) -> None:
-            code, kind, body = 404, "text/plain", b"there are /health and /metrics\n"
-            path = self.path.partition("?")[0]
+            path, word = self.path.partition("?")[0], "there are /health and /metrics"
             if path == "/metrics":
-                code, kind = 200, "text/plain; version=0.0.4; charset=utf-8"
-                body = prometheus.generate_latest(metrics.registry)
-            elif path == "/health":
-                word = status()
-                code, body = 200 if word == "ok" else 503, f"{word}\n".encode()
-            self.send_response(code)
-            self.send_header("Content-Type", kind)
-            self.send_header("Content-Length", str(len(body)))
+                return super().do_GET()
+            self.send_response(404 if path != "/health" else 200 if (word := status()) == "ok" else 503)
+            self.send_header("Content-Type", "text/plain")
             self.end_headers()
-            self.wfile.write(body)
-
-        def log_message(self, format: str, *args: object) -> None:
-            """Keep the probes out of the log."""
+            self.wfile.write(f"{word}\n".encode())
 
     def answer_requests() -> None:
         while True:

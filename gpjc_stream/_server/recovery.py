@@ -6,9 +6,10 @@ import os
 from contextlib import closing, suppress
 
 from gpjc_stream._errors import GpjcError
+from gpjc_stream._files.stream_file import read_stream
 from gpjc_stream._mrd.messages import ismrmrd
 from gpjc_stream._mrd.notices import describe_failure
-from gpjc_stream._mrd.protocol import Close, Decoder, Header, Readout
+from gpjc_stream._mrd.protocol import Close, Header, Readout, StreamCutError
 from gpjc_stream._server.logs import log_event
 from gpjc_stream._server.scan import Audience, ServedScan
 from gpjc_stream._server.services import Services
@@ -64,16 +65,16 @@ def _survey(entry: Entry, record: Record) -> tuple[str, range, bool]:
 
     Updates the record, and drops a half-written message.
     """
-    decoder, header_xml, start, is_last = Decoder(), "", 0, False
+    header_xml, start, stop, is_last = "", 0, 0, False
     record.readouts, record.complete = 0, False
     with suppress(GpjcError):  # damaged, as by a power cut: everything is left for inspection
-        while n_bytes := os.readv(entry.descriptor, [decoder.space()]):
-            for event in decoder.received(n_bytes):
-                record.complete = isinstance(event, Close)
+        with suppress(StreamCutError):
+            for event, place in read_stream(entry.stream_path):
+                record.complete, stop = isinstance(event, Close), place.stop
                 if isinstance(event, Readout):
                     record.readouts += 1
                     is_last = event.has(ismrmrd.ACQ_LAST_IN_MEASUREMENT)
                 elif isinstance(event, Header):
-                    header_xml, start = event.xml, decoder.n_complete_bytes
-        os.ftruncate(entry.descriptor, decoder.n_complete_bytes)
-    return header_xml, range(start, decoder.n_complete_bytes), is_last
+                    header_xml, start = event.xml, stop
+        os.ftruncate(entry.descriptor, stop)
+    return header_xml, range(start, stop), is_last

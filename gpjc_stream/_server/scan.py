@@ -6,7 +6,7 @@ import os
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 import psutil
 
@@ -14,16 +14,7 @@ from gpjc_stream._chain.context import Stage
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._mrd.messages import ismrmrd
 from gpjc_stream._mrd.notices import one_line
-from gpjc_stream._mrd.protocol import (
-    Close,
-    ConfigName,
-    ConfigText,
-    Header,
-    Image,
-    Readout,
-    Waveform,
-    encode_parts,
-)
+from gpjc_stream._mrd.protocol import Close, Header, Image, Readout, Waveform, encode_parts
 from gpjc_stream._mrd.xml import parse_xml
 from gpjc_stream._server import worker_messages
 from gpjc_stream._server.backlog import Backlog, Parts
@@ -111,22 +102,11 @@ class ServedScan:
         """Give the scan a worker, unless it has one or has failed."""
         if self._run or self._concluded:
             return
-        record, entry = self.record, self._entry
+        services, descriptor = self._services, self._entry.descriptor if self._entry else -1
         job = worker_messages.Job(
-            ConfigName(record.config_name or "")
-            if record.config_xml is None
-            else ConfigText(record.config_xml),
-            tuple(record.parameters),
-            self._header_xml,
-            self._services.settings.config_folder,
-            self._services.storage,
-            entry.worker_paths if entry else None,
-            self._services.settings.sequences,
+            self.scan_id, self.record, self._header_xml, services.settings, services.storage
         )
-        descriptor = entry.descriptor if entry else -1
-        self._run = Supervisor(
-            self._services, job, self._backlog, descriptor, self._take_report, self._take_end
-        )
+        self._run = Supervisor(services, job, self._backlog, descriptor, self._take_report, self._take_end)
 
     def add(self, event: Readout | Waveform | Image | Close) -> None:
         """Spool a message and pass it on. Blocks only when it is not spooled and the buffers are full."""
@@ -210,13 +190,7 @@ class ServedScan:
                 self.record.images += 1
                 metrics.images.inc()
                 self._last_image = time.monotonic()
-                if self._entry and "the images" not in self._spool_faults:
-                    with self._spool_guard("the images"):
-                        self._entry.append_image(report.message, self.record.images == 1)
                 self._audience.image(report.message)
-            case worker_messages.Stored() if self._entry:
-                with suppress(OSError):
-                    self._entry.image_stream_path.unlink()
             case Stage():
                 metrics.stage.labels(report.name).observe(report.end - report.start)
                 self._log("stage", stage=report.name, seconds=round(report.end - report.start, 3))

@@ -158,7 +158,7 @@ class _Server:
             return
         else:
             failure = busy
-        self._note_refusal(client, failure)
+        self._services.metrics.note_refusal(client, failure)
         is_mute = self._tls or to_gadgetron
         if is_mute or not self._attend(self._dismissed, link, lambda: _dismiss(link, failure.message)):
             link.close()
@@ -193,7 +193,9 @@ class _Server:
                 link.start_tls(self._tls, min(GREETING_S, self._services.settings.idle_timeout))
             except OSError as error:
                 reason = getattr(error, "reason", None) or type(error).__name__
-                self._note_refusal(client, Failure("tls", f"the TLS handshake failed: {reason}"))
+                self._services.metrics.note_refusal(
+                    client, Failure("tls", f"the TLS handshake failed: {reason}")
+                )
                 link.discard_input(1, 1)
                 return
         with ExitStack() as stack:
@@ -201,10 +203,6 @@ class _Server:
                 stack.callback(self._served.release)
                 stack.enter_context(self._services.metrics.connections.track_inprogress())
             Conversation(self._services, link, client, to_gadgetron, None if has_place else busy).hold()
-
-    def _note_refusal(self, client: str, failure: Failure) -> None:
-        self._services.metrics.refused.labels(failure.cause).inc()
-        log_event("refused", "warning", client=client, cause=failure.cause, message=failure.message)
 
     def _tidy(self, recovery: threading.Thread) -> None:
         recovery.join()

@@ -26,7 +26,6 @@ from gpjc_stream._host.limits import GB
 from gpjc_stream._mrd.protocol import Close, encode
 from gpjc_stream._server.backlog import Parts
 from gpjc_stream._server.logs import log_event, timestamp
-from gpjc_stream._server.worker_messages import SpoolPaths
 
 FORMAT_VERSION = 1
 _SCAN_FILE = re.compile(r"(\d{8}T\d{6}Z-[0-9a-f]{8})\.(mrd|json(\.new)?|images\.(h5|mrd)|chain\.xml|storage)")
@@ -70,11 +69,13 @@ class Entry:
 
     def __init__(self, folder: Path, scan_id: str, max_bytes: float = float("inf")) -> None:
         self.scan_id = scan_id
-        self.stream_path, self.record_path, self.image_stream_path, *others = (
-            folder / f"{scan_id}.{suffix}"
-            for suffix in ("mrd", "json", "images.mrd", "images.h5", "chain.xml", "storage")
+        stem = folder / scan_id
+        self.stream_path, self.record_path = stem.with_suffix(".mrd"), stem.with_suffix(".json")
+        self.image_stream_path, self.images_path = (
+            stem.with_suffix(".images.mrd"),
+            stem.with_suffix(".images.h5"),
         )
-        self.worker_paths = SpoolPaths(*others)
+        self.chain_path, self.storage = stem.with_suffix(".chain.xml"), stem.with_suffix(".storage")
         self.descriptor, self.size, self._max_bytes = -1, 0, max_bytes
 
     def lock(self, *, create: bool = False) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import logging
 import os
 import queue
 import re
@@ -27,11 +26,12 @@ from gpjc_stream._files.pulseq.applying import sequence_for
 from gpjc_stream._files.scans import write_images
 from gpjc_stream._host.allocator import reuse_freed_memory
 from gpjc_stream._mrd.notices import describe_failure
-from gpjc_stream._mrd.protocol import Close, ConfigName, Image, Text, encode, read_events
+from gpjc_stream._mrd.protocol import Close, Image, Text, encode, read_events
 from gpjc_stream._scan.lines.completion import StreamCut
 from gpjc_stream._scan.stores.noise_store import StoredNoise, needed_noise_files
 from gpjc_stream._server import worker_messages
 from gpjc_stream._server.logs import route_logging
+from gpjc_stream._server.spool import Entry
 
 _PLAIN_NAME = re.compile(r"\w[\w.+-]{0,99}", re.ASCII)
 _QUEUE_BYTES = 32 << 20
@@ -39,10 +39,14 @@ _QUEUE_BYTES = 32 << 20
 
 
 class _WorkerContext(Context):
-    """Passes a gadget's requests to the accepting process, and ends this process if that one has gone."""
+    """Passes a gadget's requests to the accepting process, and ends this process if that one has gone.
+
+    entry: the scan's files in the spool, if there is one.
+    """
 
     def __init__(self, job: worker_messages.Job, control: Connection) -> None:
         super().__init__(job.header_xml)
+        self.entry = Entry(job.settings.spool, job.scan_id) if job.settings.spool else None
         self._stored_noise = False
         self._files: dict[Path, int | None] = {}
         self._job, self._control = job, control
@@ -84,7 +88,7 @@ class _WorkerContext(Context):
             raise GpjcError(
                 f"on a server, a stored file has a plain name with no folder or space, not {name[:80]!r}"
             )
-        if self._job.spooled and (kept := self._job.spooled.storage / "files" / name).is_file():
+        if self.entry and (kept := self.entry.storage / "files" / name).is_file():
             return kept
         folder = self._job.storage / "files"
         try:
@@ -106,15 +110,6 @@ def _changed(path: Path) -> int | None:
     return path.stat().st_mtime_ns if path.exists() else None
 
 
-class _Relay(logging.Handler):
-    def __init__(self, context: _WorkerContext) -> None:
-        super().__init__()
-        self._context = context
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self._context.report(worker_messages.Note(record.levelname.lower(), record.getMessage()))
-
-
 class _Printed(io.TextIOBase):
     """Stands in for standard output and error, so that what a gadget prints is logged like the rest."""
 
@@ -132,18 +127,22 @@ def work(control: Connection, data: socket.socket) -> None:
     reuse_freed_memory()
     job: worker_messages.Job = control.recv()
     context = _WorkerContext(job, control)
-    route_logging(_Relay(context))
+    route_logging(lambda level, message: context.report(worker_messages.Note(level, message)))
     sys.stdout = sys.stderr = _Printed(context)
     sys.unraisablehook = lambda _: None  # h5py repeats a full disk's error in its destructors, to both hooks
     sys.excepthook = lambda *_: None
+    entry = context.entry
     kept: list[Image] = []
     outcome: worker_messages.Success | worker_messages.Failure = worker_messages.Success()
     try:
         with one_run():
             for image in _reconstruct(job, context, data):
-                context.report(worker_messages.Made(encode(image)))
-                if job.spooled:
+                message = encode(image)
+                if entry:
                     kept.append(image)
+                    with _storing(context, "the images"):
+                        entry.append_image(message, len(kept) == 1)
+                context.report(worker_messages.Made(message))
     except BaseException as error:
         cause = "memory" if isinstance(error, MemoryError) else "crash"
         if isinstance(error, GpjcError):
@@ -153,11 +152,11 @@ def work(control: Connection, data: socket.socket) -> None:
             where = f"{type(error).__name__} in {place.name}, {Path(place.filename).name}:{place.lineno}"
             context.report(worker_messages.Note("error", where))
         outcome = worker_messages.Failure(cause, describe_failure(error))
-    if job.spooled and kept:
+    if entry and kept:
         context.report(worker_messages.Storing(outcome))
         with _storing(context, "the images"):
-            write_images(job.spooled.images, kept, context.header_xml, overwrite=True)
-            context.report(worker_messages.Stored())
+            write_images(entry.images_path, kept, context.header_xml, overwrite=True)
+            entry.image_stream_path.unlink(missing_ok=True)
     context.report(outcome)
 
 
@@ -171,41 +170,39 @@ def _storing(context: _WorkerContext, what: str) -> Iterator[None]:
 
 def _choose_chain(job: worker_messages.Job, context: Context) -> Chain:
     """The chain of the config and the parameters. These may name a chain in place of an unknown one."""
-    folders = job.config_folders
+    record, folders = job.record, job.settings.config_folder
     try:
-        if isinstance(job.config, ConfigName):
-            chain = load_chain(job.config.name, folders)
-        else:
-            chain = parse_chain(job.config.xml, folders)
+        xml = record.config_xml
+        chain = load_chain(record.config_name or "", folders) if xml is None else parse_chain(xml, folders)
     except GpjcError:
         chain = Chain(())
-        if not any(re.search(r'"(custom)?config"\s*:\s*"[^"]', text, re.I) for text in job.parameters):
+        if not any(re.search(r'"(custom)?config"\s*:\s*"[^"]', text, re.I) for text in record.parameters):
             raise
-    for text in job.parameters:
+    for text in record.parameters:
         chain = apply_parameters(chain, text, folders, context.warn)
     if not chain.steps:
         raise GpjcError("unknown chain: neither the config nor the parameters name one")
     return chain
 
 
-def _keep_chain(job: worker_messages.Job, paths: worker_messages.SpoolPaths, chain: Chain) -> None:
+def _keep_chain(job: worker_messages.Job, entry: Entry, chain: Chain) -> None:
     """Spool the chain and the stored files that it reads, which later scans may replace."""
-    with atomic_output(paths.chain, overwrite=True, sync=False) as draft:
+    with atomic_output(entry.chain_path, overwrite=True, sync=False) as draft:
         draft.write_text(chain.to_xml(), encoding="utf-8")
     stored = [Path("noise", name) for name in needed_noise_files(job.header_xml)]
     if _PLAIN_NAME.fullmatch(name := str(chain.values().get("load_calibration", ""))):
         stored.append(Path("files", name))
     for each in stored:
-        if (job.storage / each).is_file() and not (paths.storage / each).exists():
-            (paths.storage / each).parent.mkdir(parents=True, exist_ok=True)
-            keep_copy(job.storage / each, paths.storage / each)
+        if (job.storage / each).is_file() and not (entry.storage / each).exists():
+            (entry.storage / each).parent.mkdir(parents=True, exist_ok=True)
+            keep_copy(job.storage / each, entry.storage / each)
 
 
 def _reconstruct(job: worker_messages.Job, context: _WorkerContext, data: socket.socket) -> Iterator[Image]:
     chain = _choose_chain(job, context)
-    if job.spooled:
+    if context.entry:
         with _storing(context, "the chain"):
-            _keep_chain(job, job.spooled, chain)
+            _keep_chain(job, context.entry, chain)
     n_items = n_images = 0
 
     def items() -> Iterator[object]:
@@ -224,7 +221,9 @@ def _reconstruct(job: worker_messages.Job, context: _WorkerContext, data: socket
             data.shutdown(socket.SHUT_RD)
 
     stream = items()
-    if job.sequences and (sequence := sequence_for(job.header_xml, job.sequences, context.warn)):
+    if (folder := job.settings.sequences) and (
+        sequence := sequence_for(job.header_xml, folder, context.warn)
+    ):
         context.report(worker_messages.Note("info", f"applying the sequence {sequence.name}"))
         context.header_xml, stream = sequence.header_xml, sequence.relabelled(stream)
     for item in run_chain(chain, context, stream, _QUEUE_BYTES, interrupt):

@@ -5,37 +5,23 @@ from __future__ import annotations
 from dataclasses import dataclass
 from pathlib import Path
 
-from gpjc_stream._mrd.protocol import ConfigName, ConfigText, Text
+from gpjc_stream._mrd.protocol import Text
+from gpjc_stream._server.settings import Settings
+from gpjc_stream._server.spool import Record
 
 CUT = Text("cut")
 """In a worker's data, ahead of a CLOSE that the client never sent, and that no end flag foretold."""
 
 
 @dataclass(frozen=True)
-class SpoolPaths:
-    """The files that a worker adds to a spooled scan."""
-
-    images: Path
-    chain: Path
-    storage: Path
-
-
-@dataclass(frozen=True)
 class Job:
-    """Everything that a worker needs.
+    """Everything that a worker needs. storage: the folder of noise scans and calibrations."""
 
-    parameters: the client's JSON texts, in order.
-    spooled: where the spool keeps the scan's images and what they are made with, if anywhere.
-    sequences: the folder of Pulseq files, if there is one.
-    """
-
-    config: ConfigName | ConfigText
-    parameters: tuple[str, ...]
+    scan_id: str
+    record: Record
     header_xml: str
-    config_folders: tuple[Path, ...]
+    settings: Settings
     storage: Path
-    spooled: SpoolPaths | None
-    sequences: Path | None
 
 
 @dataclass(frozen=True)
@@ -65,11 +51,6 @@ class Storing:
     """The chain has ended, in this way. Whatever goes wrong from here on costs only the spool's copy."""
 
     outcome: Success | Failure
-
-
-@dataclass(frozen=True)
-class Stored:
-    """The spool has the images."""
 
 
 @dataclass(frozen=True)

@@ -52,9 +52,15 @@ def header_xml(protocol: Protocol, counts: Mapping[str, int]) -> str:
         },
         "sequenceParameters": {"TR": protocol.tr_ms},
     }
+    announced: dict[str, Any] = {}
     if protocol.announce_period and protocol.field != "none" and protocol.course != "chirp":
-        period = {"name": "ModulationPeriodSamples", "value": float(protocol.period)}
-        content["userParameters"] = {"userParameterDouble": period}
+        announced["userParameterDouble"] = {
+            "name": "ModulationPeriodSamples",
+            "value": float(protocol.period),
+        }
+    if protocol.announce_states and protocol.n_states > 1:
+        announced["userParameterString"] = {"name": "ModulationStateCounter", "value": "user0"}
+    content |= {"userParameters": announced} if announced else {}
     root = Element("ismrmrdHeader", xmlns="http://www.ismrm.org/ISMRMRD")
     _fill(root, content)
     return '<?xml version="1.0"?>' + tostring(root, encoding="unicode")

@@ -5,12 +5,28 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._maths.model.encoding import Encoding
 
-FIELDS = ("wave", "fronsac", "local", "none")
-SAMPLINGS = ("regular", "caipi", "poisson")
-COURSES = ("steady", "ramp", "settling", "chirp", "two-tone")
+_CHOICES = {
+    "field": ("wave", "fronsac", "local", "none"),
+    "sampling": ("regular", "caipi", "poisson"),
+    "course": ("steady", "ramp", "settling", "chirp", "two-tone"),
+}
+_RANGES = {
+    (1, 1024): ("n_coils",),
+    (1, math.inf): ("oversampling", "acceleration", "acs"),
+    (0, math.inf): ("strength", "seed", "full_centre"),
+    (1, 4): ("refinement",),
+    (0, 60_000): ("tr_ms",),
+    (1, 64): ("n_states", "n_echoes"),
+    (0.1, 3): ("head_size",),
+    (-1, 1): ("head_offset", "motion_at", "drift"),
+    (-90, 90): ("motion",),
+    (0, 100_000): ("spikes", "spike_height"),
+}
 
 
 @dataclass(frozen=True)
@@ -29,6 +45,7 @@ class Protocol:
     refinement: how much finer than the image the object's grid is. At 1 the voxel model is exact.
     fov_mm: ``(z, y, x)``; by default 220 mm along x with cubic voxels. It only labels the scan.
     announce_period: whether the header states the period. That of a chirp never does.
+    announce_states: whether it names the counter of the states, if there are several.
     full_centre: ``(z, y)`` central lines that are imaged as well as the mask's.
     modulated_acs: whether the scan has one.
     other_contrast: the ACS shows the tissues in another order of brightness than the image.
@@ -66,6 +83,7 @@ class Protocol:
     fov_mm: tuple[float, float, float] | None = None
     tr_ms: float = 10
     announce_period: bool = True
+    announce_states: bool = True
     full_centre: tuple[int, int] = (0, 0)
     modulated_acs: bool = True
     other_contrast: bool = False
@@ -89,39 +107,26 @@ class Protocol:
             "the matrix needs at least 4 voxels along x and y, and 1 along z": (
                 len(self.matrix) == 3 and min(self.matrix[1:]) >= 4 and self.matrix[0] >= 1
             ),
-            "there must be from 1 to 1024 coils": 1 <= self.n_coils <= 1024,
-            "oversampling must be at least 1": self.oversampling >= 1,
             "a readout or an axis can have at most 65535 samples": max(n_samples, *self.matrix) < 2**16,
-            f"the field must be one of {', '.join(FIELDS)}": self.field in FIELDS,
+        }
+        for name, words in _CHOICES.items():
+            rules[f"the {name} must be one of {', '.join(words)}"] = getattr(self, name) in words
+        for (low, high), names in _RANGES.items():
+            for name in names:
+                values, usual = (np.ravel(getattr(each, name)) for each in (self, Protocol))
+                rule = f"{name} takes {len(usual)} finite number{'s' * (len(usual) > 1)} from {low} to {high}"
+                rules[rule] = len(values) == len(usual) and all(
+                    low <= x <= high and x < math.inf for x in values
+                )
+        rules |= {
             f"the period must be from 2 samples to the readout's {n_samples}": (
                 self.field == "none" or 2 <= self.period <= n_samples
             ),
-            "the strength must be a finite number of lines, 0 or more": 0 <= self.strength < math.inf,
-            f"the sampling must be one of {', '.join(SAMPLINGS)}": self.sampling in SAMPLINGS,
-            "the acceleration must be at least 1": all(1 <= step < math.inf for step in self.acceleration),
-            "only poisson sampling takes an acceleration that is not whole": (
-                whole_steps or self.sampling == "poisson"
-            ),
-            "the ACS needs at least one line each way": min(self.acs) >= 1,
+            "only poisson sampling takes steps that are not whole": whole_steps or self.sampling == "poisson",
             "the SNR must be positive and finite": 0 < self.snr < math.inf,
-            "the seed cannot be negative": self.seed >= 0,
-            "the refinement must be from 1 to 4": 1 <= self.refinement <= 4,
             "the field of view must be positive": all(0 < size < math.inf for size in self.fov_mm or ()),
-            "the TR must be from 0 to 60000 ms": 0 <= self.tr_ms <= 60_000,
-            "the full centre needs two sizes, 0 or more": _within(self.full_centre, 2, 0, math.inf),
-            f"the course must be one of {', '.join(COURSES)}": self.course in COURSES,
-            "there must be from 1 to 64 states and echoes": _within((self.n_states, self.n_echoes), 2, 1, 64),
             "a bipolar scan needs at least two echoes": self.n_echoes > 1 or not self.bipolar,
-            "the head's size must be three factors from 0.1 to 3": _within(self.head_size, 3, 0.1, 3),
-            "the head's offset must be three shares from -1 to 1": _within(self.head_offset, 3, -1, 1),
-            "the motion must be three shifts and a turn, from -90 to 90": _within(self.motion, 4, -90, 90),
-            "the time of the motion and the drift must be from -1 to 1": (
-                _within((self.motion_at, self.drift), 2, -1, 1)
-            ),
             "the pulsation must be from 0 to 1": 0 <= (self.pulsation or 0) <= 1,
-            "the spikes' number and height must be from 0 to 100000": (
-                _within((self.spikes, self.spike_height), 2, 0, 1e5)
-            ),
         }
         for rule, holds in rules.items():
             if not holds:
@@ -137,7 +142,3 @@ class Protocol:
     def grid(self) -> tuple[int, ...]:
         """The ``(z, y, x)`` size of the object's grid within the field of view."""
         return tuple(1 if n == 1 else round(n * self.refinement) for n in self.matrix)
-
-
-def _within(values: tuple[float, ...], count: int, low: float, high: float) -> bool:
-    return len(values) == count and all(low <= value <= high for value in values)

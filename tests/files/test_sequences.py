@@ -5,11 +5,11 @@ import pytest
 
 from fuzz.scanner_files import FOV_M, Shot, write_seq
 from gpjc_stream._errors import GpjcError
-from gpjc_stream._files.measurement import ACS
-from gpjc_stream._files.pulseq.plan import REVERSE, STEPS, UNUSED, make_plan
+from gpjc_stream._files.pulseq.plan import STEPS, make_plan
 from gpjc_stream._files.pulseq.seq_file import parse_seq
 from gpjc_stream._files.pulseq.sweeps import find_period, sweep_of
 from gpjc_stream._files.pulseq.trajectory import follow
+from gpjc_stream._mrd.flags import ACS, DUMMY, REVERSE
 from tests.files.subject import lines, two_blocks
 
 
@@ -127,7 +127,7 @@ def test_a_calibration_of_its_own_gets_its_own_space_and_must_play_the_same_wave
 def test_without_waves_in_the_imaging_lines_only_the_standard_acs_is_used():
     acs = [Shot(each.line, each.partition, each.waves, {"REF": 1}) for each in projections()]
     plan = plan_of([*acs, *(Shot(y, z, labels={"REF": 0}) for y in lines(20, 2) for z in lines(8))])
-    assert plan.flags[:85].tolist() == [UNUSED] * 48 + [ACS] * 36 + [0]
+    assert plan.flags[:85].tolist() == [DUMMY] * 48 + [ACS] * 36 + [0]
     assert (plan.counters["set"][48:].max(), plan.period) == (0, None)
 
 

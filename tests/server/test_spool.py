@@ -210,8 +210,8 @@ def test_retention_goes_by_age_then_size_and_spares_what_is_in_use_or_not_ours(t
         _keep(spool, age, 10_000, state)
         for age, state in [(9, "failed"), (8, "done"), (7, "done"), (0, "done")]
     )
-    (_expired.worker_paths.storage / "files").mkdir(parents=True)
-    os.utime(_expired.worker_paths.storage, (0, 0))
+    (_expired.storage / "files").mkdir(parents=True)
+    os.utime(_expired.storage, (0, 0))
     in_use.lock()
     spool.tidy()
     in_use.close()

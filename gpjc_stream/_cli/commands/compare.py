@@ -12,12 +12,11 @@ examples:
 from __future__ import annotations
 
 import argparse
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gpjc_stream._cli import options
-from gpjc_stream._cli.sizes import sizes
 from gpjc_stream._errors import GpjcError
+from gpjc_stream._files.atomic import atomic_output
 from gpjc_stream._host.log import log
 
 if TYPE_CHECKING:
@@ -26,17 +25,8 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_scan(parser)
-    parser.add_argument(
-        "-o",
-        "--output",
-        dest="outputs",
-        metavar="OUT",
-        type=Path,
-        action="append",
-        default=[],
-        help="a page (.html) or a table (.csv); may be repeated",
-    )
-    options.add_overwrite(parser)
+    text = "a page (.html) or a table (.csv); may be repeated"
+    options.add_output(parser, "OUT", text, action="append", default=[])
     for method, name, default in (
         ("joint", "joint", "auto,8,12,16,24,32,48,72"),
         ("rf", "RF-only", "2,4,8,16"),
@@ -49,29 +39,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_chain(parser)
     group = parser.add_argument_group("retrospective undersampling of a full scan")
     masks = group.add_mutually_exclusive_group()
-    masks.add_argument("--undersample", metavar="RY[xRZ]", type=sizes(int, 1, 2), help="keep a lattice")
-    masks.add_argument("--poisson", metavar="R", type=_factor, help="keep a variable-density Poisson disc")
+    masks.add_argument(
+        "--undersample", metavar="RY[xRZ]", type=options.sizes(int, 1, 2), help="keep a lattice"
+    )
+    masks.add_argument(
+        "--poisson", metavar="R", type=options.factor, help="keep a variable-density Poisson disc"
+    )
     group.add_argument("--caipi", metavar="SHIFT", type=int, default=0, help="the lattice's kz shift per ky")
-
-
-def _factor(text: str) -> float:
-    if (factor := options.positive_number(text)) < 1:
-        raise argparse.ArgumentTypeError(f"expected a factor of at least 1, not {text!r}")
-    return factor
 
 
 def _factors(text: str) -> list[float | None]:
     words = text.lower().replace(",", " ").split()
-    return list(dict.fromkeys(None if word == "auto" else _factor(word) for word in words))
+    return list(dict.fromkeys(None if word == "auto" else options.factor(word) for word in words))
 
 
 def run(args: argparse.Namespace) -> None:
-    from gpjc_stream._files.atomic import atomic_output, claim_output
-
-    for path in dict.fromkeys(args.outputs):
-        if path.suffix.lower() not in (".html", ".htm", ".csv"):
-            raise GpjcError(f"cannot tell the format of {path}: use .html or .csv")
-        claim_output(path, args.overwrite)
+    for path in dict.fromkeys(args.output):
+        options.claim(path, (".html", ".htm", ".csv"), args.overwrite)
     if args.caipi and (*(args.undersample or ()), 1, 1)[1] == 1:
         raise GpjcError("--caipi needs a lattice with a step along z, as in --undersample 4x3")
     if {"compression", "compression_factor"} & {name.partition("@")[0] for name, _ in args.settings}:
@@ -108,7 +92,7 @@ def run(args: argparse.Namespace) -> None:
     doubts = list(dict.fromkeys([*context.warnings, *scan.end.doubts, *rows[0].trial.warnings]))
     for doubt in doubts:
         log.warning("%s", doubt)
-    for path in dict.fromkeys(args.outputs):
+    for path in dict.fromkeys(args.output):
         if path.suffix.lower() == ".csv":
             text = comparison.to_csv(rows)
         else:

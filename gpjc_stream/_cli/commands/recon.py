@@ -11,19 +11,18 @@ from __future__ import annotations
 import argparse
 import gc
 import time
-from collections.abc import Iterator
 from contextlib import closing
 
 from gpjc_stream._chain.context import TerminalContext
 from gpjc_stream._cli import options
 from gpjc_stream._host.imports import defer_unused_imports
 from gpjc_stream._host.log import log
-from gpjc_stream._host.progress import show_progress
+from gpjc_stream._host.progress import with_progress
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_scan(parser)
-    options.add_outputs(parser)
+    options.add_images(parser)
     options.add_chain(parser)
 
 
@@ -34,22 +33,15 @@ def run(args: argparse.Namespace) -> None:
     from gpjc_stream._files.export.sidecar import RunNotes
     from gpjc_stream._files.outputs import check_outputs, save_images
 
-    check_outputs(args.outputs, args.overwrite, args.scan)
+    check_outputs(args.output, args.overwrite, args.scan)
     chain = options.chain_from(args)
     from gpjc_stream._chain.runner import run_chain
 
     with RunNotes(chain.settings()).listening() as notes, options.scan_from(args) as scan:
-
-        def items() -> Iterator[object]:
-            for index, item in enumerate(scan):
-                if index % 32 == 0:
-                    show_progress("reading", scan.fraction_read(), 1)
-                yield item
-            show_progress("reading", 1, 1)
-
-        def saves_calibration() -> bool:
-            return bool(chain.values().get("save_calibration"))
-
-        with closing(run_chain(chain, TerminalContext(scan.header_xml), items())) as results:
-            save_images(results, args.outputs, scan.header_xml, args.overwrite, saves_calibration, notes)
+        items = with_progress("reading", scan, scan.fraction_read)
+        saves_calibration = bool(chain.values().get("save_calibration"))
+        with closing(run_chain(chain, TerminalContext(scan.header_xml), items)) as results:
+            save_images(
+                results, args.output, scan.header_xml, args.overwrite, lambda: saves_calibration, notes
+            )
     log.info("finished in %.2f s", time.monotonic() - start)

@@ -16,12 +16,12 @@ from pathlib import Path
 
 from gpjc_stream._cli import options
 from gpjc_stream._host.log import log
-from gpjc_stream._host.progress import show_progress
+from gpjc_stream._host.progress import with_progress
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_scan(parser)
-    options.add_outputs(parser)
+    options.add_images(parser)
     options.add_chain(parser)
     parser.add_argument("--host", default="127.0.0.1", help="the server's address (default: %(default)s)")
     parser.add_argument("--port", type=options.port_number, default=9002, help="its port (default: 9002)")
@@ -45,7 +45,7 @@ def run(args: argparse.Namespace) -> None:
     from gpjc_stream._files.outputs import check_outputs, save_images
     from gpjc_stream._mrd.messages import Readout, Waveform, ismrmrd
 
-    check_outputs(args.outputs, args.overwrite, args.scan)
+    check_outputs(args.output, args.overwrite, args.scan)
     tls = tls_context(args.tls_ca, args.tls_cert, args.tls_key)
     client = Client(args.host, args.port, timeout_s=args.timeout, tls=tls)
     settings, only_noise = dict(args.settings), True
@@ -53,19 +53,17 @@ def run(args: argparse.Namespace) -> None:
 
         def items() -> Iterator[Readout | Waveform]:
             nonlocal only_noise
-            for item in scan:
+            for item in with_progress("sending", scan, scan.fraction_read):
                 if isinstance(item, Readout):
                     only_noise = only_noise and item.has(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
-                show_progress("sending", scan.fraction_read(), 1)
                 yield item
-            show_progress("sending", 1, 1)
 
         def is_preparation() -> bool:
             return only_noise or bool(settings.get("save_calibration"))
 
         opening = opening_messages(args.chain, scan.header_xml, settings)
         with closing(client.exchange(opening, items(), args.realtime)) as images:
-            save_images(images, args.outputs, scan.header_xml, args.overwrite, is_preparation, notes)
+            save_images(images, args.output, scan.header_xml, args.overwrite, is_preparation, notes)
     timing = client.timing
     lag = f", at most {timing.lag_s:.2f} s behind their time stamps" if args.realtime else ""
     log.info("sent %d readouts in %.2f s%s", timing.n_readouts, timing.sending_s, lag)

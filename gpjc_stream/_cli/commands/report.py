@@ -10,17 +10,16 @@ example:
 from __future__ import annotations
 
 import argparse
-from pathlib import Path
 
 from gpjc_stream._cli import options
 from gpjc_stream._errors import GpjcError
+from gpjc_stream._files.atomic import atomic_output
 from gpjc_stream._host.log import log
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_scan(parser)
-    parser.add_argument("-o", "--output", metavar="HTML", type=Path, required=True, help="the page to write")
-    options.add_overwrite(parser)
+    options.add_output(parser, "HTML", "the page to write")
     options.add_chain(parser)
     parser.add_argument(
         "--slice", metavar="N", type=int, help="the slice to show in detail (default: the brightest)"
@@ -29,11 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from gpjc_stream._files.atomic import atomic_output, claim_output
-
-    if args.output.suffix.lower() not in (".html", ".htm"):
-        raise GpjcError(f"the report is a web page, so {args.output} must end in .html")
-    claim_output(args.output, args.overwrite)
+    options.claim(args.output, (".html", ".htm"), args.overwrite)
     chain = options.chain_from(args)
     options.warn_of_unused(args, "output")
     if "output" in chain.values():

@@ -16,18 +16,11 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from gpjc_stream._cli.options import port_number, positive_integer, positive_number
+from gpjc_stream._cli.options import argument, port_number, positive_integer, positive_number
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._server.settings import Settings
 
-
-def _network(text: str) -> ipaddress.IPv4Network | ipaddress.IPv6Network:
-    try:
-        return ipaddress.ip_network(text, strict=False)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"expected an IP address or network, not {text!r}") from None
-
-
+_network = argument("an IP address or network", lambda text: ipaddress.ip_network(text, strict=False), bool)
 _OPTIONS: dict[str, list[tuple[str, str, Callable[[str], object], str]]] = {
     "connections": [
         ("host", "ADDRESS", str, "the address to listen on; 0.0.0.0 is every one"),

@@ -15,10 +15,10 @@ from __future__ import annotations
 
 import argparse
 import math
-from pathlib import Path
+from dataclasses import fields
 
 from gpjc_stream._cli import options
-from gpjc_stream._cli.sizes import sizes
+from gpjc_stream._cli.options import sizes
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._host.log import log
 
@@ -28,14 +28,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         shown = "" if details.get("default") is None else " (default: %(default)s)"
         parser.add_argument(name, help=text + shown, **details)  # type: ignore[arg-type]
 
-    parser.add_argument(
-        "-o", "--output", metavar="SCAN", type=Path, required=True, help=".h5, or .mrd for an MRD stream"
-    )
-    options.add_overwrite(parser)
+    options.add_output(parser, "SCAN", ".h5, or .mrd for an MRD stream")
     option(
         "--matrix", "voxels; X is the readout", metavar="XxY[xZ]", type=sizes(int, 2, 3), default="128x128"
     )
-    option("--coils", "receive channels", metavar="N", type=int, default=16)
+    option("--coils", "receive channels", dest="n_coils", metavar="N", type=int, default=16)
     option("--oversampling", "of the readout", metavar="N", type=int, default=8)
     option("--field", "the modulation", choices=("wave", "fronsac", "local", "none"), default="wave")
     option("--period", "ADC samples per cycle; need not be whole", metavar="SAMPLES", type=float, default=64)
@@ -57,8 +54,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     option("--other-contrast", "give the ACS another contrast than the image", action="store_true")
     courses = ("steady", "ramp", "settling", "chirp", "two-tone")
     option("--course", "of the waveform through the readout", choices=courses, default="steady")
-    option("--states", "of the modulation, in turns; user0 counts them", metavar="N", type=int, default=1)
-    option("--echoes", "for each line", metavar="N", type=int, default=1)
+    option("--states", "of the modulation, in turns", dest="n_states", metavar="N", type=int, default=1)
+    option("--echoes", "for each line", dest="n_echoes", metavar="N", type=int, default=1)
     option("--bipolar", "read every second echo backwards", action="store_true")
     option("--head-size", "above 1.1 the head wraps", metavar="Y[xZ]", type=sizes(float, 1, 2), default="1")
     option("--head-offset", "along y, in fields of view", metavar="SHARE", type=float, default=0)
@@ -71,6 +68,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    import psutil
+
     from gpjc_stream._host.progress import show_progress
     from gpjc_stream._simulation import Protocol, simulate
     from gpjc_stream._simulation.scan import check_paths
@@ -79,42 +78,32 @@ def run(args: argparse.Namespace) -> None:
     step_y, step_z = (*(args.acceleration or ((4,) if n_z == 1 else (2, 2))), 1)[:2]
     acs = args.acs or (32 if n_z == 1 else 24,)
     centre, (size_y, size_z) = args.full_centre or (0,), (*args.head_size, 1)[:2]
-    protocol = Protocol(
+    settings = {each.name: getattr(args, each.name) for each in fields(Protocol) if each.name in args}
+    settings.update(
         matrix=(n_z, n_y, n_x),
-        n_coils=args.coils,
-        oversampling=args.oversampling,
-        period=args.period,
-        field=args.field,
-        strength=args.strength,
-        sampling=args.sampling,
         acceleration=(step_z, step_y),
         acs=(acs[-1], acs[0]),
-        snr=args.snr,
-        seed=args.seed,
-        refinement=1.5 if n_z == 1 else 1.25,
         full_centre=(centre[-1], centre[0]),
-        modulated_acs=not args.no_modulated_acs,
-        other_contrast=args.other_contrast,
-        course=args.course,
-        n_states=args.states,
-        n_echoes=args.echoes,
-        bipolar=args.bipolar,
         head_size=(size_z, size_y, 1),
         head_offset=(0, args.head_offset, 0),
         motion=(0, args.motion, args.motion, args.motion),
-        motion_at=args.motion_at,
-        pulsation=args.pulsation,
-        drift=args.drift,
-        spikes=args.spikes,
+    )
+    protocol = Protocol(
+        **settings, refinement=1.5 if n_z == 1 else 1.25, modulated_acs=not args.no_modulated_acs
     )
     if n_z == 1 and (step_z != 1 or args.sampling == "caipi"):
         raise GpjcError("a slice has no kz to undersample or shift; give --matrix a third size")
     if args.sampling == "caipi" and step_z == 1:
         raise GpjcError("CAIPI sampling needs a step along z too, as in --acceleration 3x2")
     truth_path = check_paths(args.output, args.overwrite)
-    n_lines = n_z * n_y / (step_z * step_y) + (1 + args.states) * min(n_z, acs[-1]) * min(n_y, acs[0])
+    n_lines = n_z * n_y / (step_z * step_y) + (1 + args.n_states) * min(n_z, acs[-1]) * min(n_y, acs[0])
     n_voxels = math.prod(protocol.grid) * max(size_y, 1) * max(size_z, 1)
-    _check_memory(8 * args.coils * (4 * n_voxels + (1 + args.echoes) * n_lines * protocol.encoding.n_samples))
+    n_bytes = 8 * args.n_coils * (4 * n_voxels + (1 + args.n_echoes) * n_lines * n_x * args.oversampling)
+    if n_bytes > (free := psutil.virtual_memory().available):
+        raise GpjcError(
+            f"this scan needs about {n_bytes / 1e9:.0f} GB of memory and {free / 1e9:.0f} are free; "
+            "lower --matrix or --coils"
+        )
 
     show_progress("simulating", 0, 3)
     scan = simulate(protocol)
@@ -126,13 +115,3 @@ def run(args: argparse.Namespace) -> None:
     n_readouts, acceleration = len(scan.readouts()), n_z * n_y / len(scan.imaging.k)
     log.info("wrote %d readouts, %.1fx undersampled, to %s", n_readouts, acceleration, args.output)
     log.info("wrote the truth to %s", truth_path)
-
-
-def _check_memory(n_bytes: float) -> None:
-    import psutil
-
-    if n_bytes > (free := psutil.virtual_memory().available):
-        raise GpjcError(
-            f"this scan needs about {n_bytes / 1e9:.0f} GB of memory and {free / 1e9:.0f} are free; "
-            "lower --matrix or --coils"
-        )

@@ -11,10 +11,10 @@ import numpy as np
 
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._files.encoding_xml import APPLIED, AXIS_SIGNS, header_text, put, set_parameter
-from gpjc_stream._files.measurement import NOISE, SERVICE
 from gpjc_stream._files.pulseq.library import Origin, SequenceFile, sequences_at
 from gpjc_stream._files.pulseq.plan import STEPS, Plan, make_plan
 from gpjc_stream._files.pulseq.seq_file import parse_seq
+from gpjc_stream._mrd.flags import NOISE, SERVICE
 from gpjc_stream._mrd.messages import Readout, ismrmrd
 from gpjc_stream._mrd.xml import parse_xml
 
@@ -45,13 +45,9 @@ class AppliedSequence:
             warn(f"the modulated ACS of {self.name} has other wave gradients than the imaging lines")
         self.header_xml = _described(header_xml, self.plan, self.name)
 
-    def labeller(self) -> Labeller:
-        """For one pass through the scan."""
-        return Labeller(self)
-
     def relabelled(self, items: Iterable[_Item]) -> Iterator[_Item | Readout]:
         """A whole scan with the sequence's counters and flags. What is no readout passes as it is."""
-        labeller, pieces = self.labeller(), []
+        labeller, pieces = Labeller(self), []
         for item in items:
             if not isinstance(item, Readout):
                 yield item

@@ -12,19 +12,14 @@ import numpy as np
 
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._files.encoding_xml import EncodingSpace
-from gpjc_stream._files.measurement import ACS, BOTH, NOISE
 from gpjc_stream._files.pulseq import grid
 from gpjc_stream._files.pulseq.roles import PROJECTED_STANDARD, find_roles
 from gpjc_stream._files.pulseq.seq_file import Floats, Ints, SeqFile
 from gpjc_stream._files.pulseq.sweeps import Sweep, find_period, same_wave, sweep_of
 from gpjc_stream._files.pulseq.trajectory import SAME_K, Trajectory, follow
 from gpjc_stream._maths.model.encoding import Mask
-from gpjc_stream._mrd.messages import flag_bits, ismrmrd
+from gpjc_stream._mrd.flags import ACS, BOTH, DUMMY, LAST_IN_SLICE, NAVIGATOR, NOISE, REVERSE
 
-REVERSE = flag_bits(ismrmrd.ACQ_IS_REVERSE)
-NAVIGATOR = flag_bits(ismrmrd.ACQ_IS_NAVIGATION_DATA)
-UNUSED = flag_bits(ismrmrd.ACQ_IS_DUMMYSCAN_DATA)
-LAST_OF_IMAGE = flag_bits(ismrmrd.ACQ_LAST_IN_SLICE)
 STEPS = ("kspace_encode_step_1", "kspace_encode_step_2")
 _LABEL_OF = {
     "slice": "SLC",
@@ -374,8 +369,8 @@ class _Planner:
         flags = ACS * self.acs + BOTH * self.both + REVERSE * self.reverse
         images = _ranks(*(self.counters[name] for name in _IMAGE_COUNTERS))
         backwards = np.flatnonzero(self.imaging)[::-1]
-        flags[backwards[np.unique(images[backwards], return_index=True)[1]]] += LAST_OF_IMAGE
-        return np.where(self.unused, UNUSED, flags)
+        flags[backwards[np.unique(images[backwards], return_index=True)[1]]] += LAST_IN_SLICE
+        return np.where(self.unused, DUMMY, flags)
 
     def _timing(self) -> dict[str, list[float]]:
         """Those of the lines at the centre of k-space. With inversions, TR is the time between them."""

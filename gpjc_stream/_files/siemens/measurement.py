@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpjc_stream._errors import GpjcError
-from gpjc_stream._files.measurement import ACS, BOTH, NOISE, SERVICE, Measurement
+from gpjc_stream._files.measurement import Measurement
 from gpjc_stream._files.siemens.protocol import TwixProtocol
 from gpjc_stream._files.siemens.twix import Packets, read_measurements
+from gpjc_stream._mrd.flags import ACS, BOTH, NOISE, SERVICE
 from gpjc_stream._mrd.messages import Readout, flag_bits, ismrmrd
 
 _FLAGS = {  # by the bit of the scanner's mask
@@ -89,7 +90,7 @@ class TwixMeasurement(Measurement):
             doubts.append("the scanner's raw data correction factors are not applied")
         return doubts
 
-    @property
+    @cached_property
     def signature(self) -> str:
         return self._protocol.signature
 

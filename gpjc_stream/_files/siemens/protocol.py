@@ -20,9 +20,8 @@ from gpjc_stream._files.encoding_xml import (
     put,
     set_parameter,
 )
-from gpjc_stream._mrd.messages import flag_bits, ismrmrd
+from gpjc_stream._mrd.flags import REVERSE
 
-_REVERSE = flag_bits(ismrmrd.ACQ_IS_REVERSE)
 _TRAJECTORIES = {2: "radial", 4: "spiral", 8: "propeller"}
 _MOST_ECHOES = 256
 _COIL = "sCoilSelectMeas.aRxCoilSelectData[0].asList"
@@ -72,7 +71,7 @@ class TwixProtocol:
         root.append(encoding := self._space(lines, centers, warn).element())
         if self.is_pulseq:
             # A sequence that is labelled for the scanner's own reconstruction reverses every line.
-            set_parameter(root, AXIS_SIGNS, "---" if (lines["flags"] & _REVERSE).all() else "+++")
+            set_parameter(root, AXIS_SIGNS, "---" if (lines["flags"] & REVERSE).all() else "+++")
             set_parameter(root, SEQUENCE_HASH, self.signature)
             set_parameter(root, SEQUENCE_FILE, self.value("sWipMemBlock.tFree"))
             return header_text(root)

@@ -71,7 +71,7 @@ def is_sampled_for_modulation(encoding: Encoding) -> bool:
 def may_be_modulated(lines: Lines, whitener: Complex, encoding: Encoding, plain: Lines | None = None) -> bool:
     """Whether lines that would otherwise pass for unmodulated are in doubt. plain: a standard ACS.
 
-    A wave of few cycles puts only a fit_aperiodic beyond the field of view. That is enough on a readout that
+    A wave of few cycles puts only a trace beyond the field of view. That is enough on a readout that
     was oversampled to catch it.
     """
     if looks_modulated(lines, whitener, encoding, plain):

@@ -22,6 +22,8 @@ class CentreCheck:
 
     Converters write half the matrix as the centre in both cases, so readouts wait until the signal has shown
     which it is. ``space`` is mended in place before they go on.
+
+    n_bytes: of the readouts that wait.
     """
 
     def __init__(self, space: Space, warn: Callable[[str], None]) -> None:
@@ -36,21 +38,21 @@ class CentreCheck:
         self._peaks: dict[tuple[int, int], float] = {}
         self._acs_steps: tuple[set[int], set[int]] = set(), set()
         self._held: list[Readout] = []
-        self._n_bytes = self._n_since_acs = 0
+        self.n_bytes = self._n_since_acs = 0
 
     def feed(self, readout: Readout) -> Iterator[Readout]:
         """Take in an ACS or imaging readout."""
         self._held.append(readout)
         if self._candidates and not readout.head.encoding_space_ref:
             self._measure(readout)
-        if not self._candidates or self._n_bytes > _MOST_BYTES:
+        if not self._candidates or self.n_bytes > _MOST_BYTES:
             yield from self.flush()
 
     def flush(self) -> Iterator[Readout]:
         """Decide on what has been seen, and yield what is held."""
         for axis in list(self._candidates):
             self._decide(axis)
-        held, self._held = self._held[::-1], []
+        held, self._held, self.n_bytes = self._held[::-1], [], 0
         while held:
             yield held.pop()
 
@@ -59,7 +61,7 @@ class CentreCheck:
         energy = float(np.linalg.norm(readout.data.astype(complex))) ** 2
         is_acs = readout.has(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION)
         self._n_since_acs = 0 if is_acs else self._n_since_acs + 1
-        self._n_bytes += readout.data.nbytes
+        self.n_bytes += readout.data.nbytes
         for axis, candidates in list(self._candidates.items()):
             if is_acs:
                 self._acs_steps[axis].add(steps[axis])

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from xml.etree.ElementTree import Element
 
 from gpjc_stream._errors import GpjcError
+from gpjc_stream._mrd.header import coil_labels
 from gpjc_stream._mrd.xml import parse_xml
 
 PERIOD_PARAMETER = "ModulationPeriodSamples"
@@ -67,7 +68,6 @@ def read_header(xml: str, with_period: bool = True) -> ScanHeader:
     root = parse_xml(xml, "the header")
     if root.tag != "ismrmrdHeader":
         raise GpjcError(f"the header is not an MRD header: its root element is {root.tag[:40]!r}")
-    labels = root.iterfind("acquisitionSystemInformation/coilLabel")
     spaces = tuple(_space(encoding) for encoding in root.iterfind("encoding"))
     parameters = {
         each.findtext("name", "").strip().lower(): each.findtext("value", "").strip()
@@ -76,7 +76,7 @@ def read_header(xml: str, with_period: bool = True) -> ScanHeader:
     return ScanHeader(
         spaces,
         _period(root) if with_period else None,
-        tuple(label.findtext("coilName", "").strip() for label in labels),
+        coil_labels(root),
         parameters,
         root.findtext("acquisitionSystemInformation/systemVendor", ""),
         _points_to_pulseq(root, spaces, parameters),

@@ -11,12 +11,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpjc_stream._mrd.messages import Readout, flag_bits, ismrmrd
+from gpjc_stream._mrd.flags import ACS, BOTH, SURFACE_COIL
+from gpjc_stream._mrd.messages import Readout
 from gpjc_stream._scan.lines.header import STEPS, ScanHeader
-from gpjc_stream._scan.lines.readouts import SURFACE_COIL, counter_of
+from gpjc_stream._scan.lines.readouts import counter_of
 
-_ACS = flag_bits(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION)
-_BOTH = flag_bits(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING)
 _IMAGE_COUNTERS = slice(4, 16)
 """The bytes of ``idx`` from ``average`` to ``set``."""
 
@@ -29,10 +28,15 @@ class MarkedLines:
         self._ordinary: defaultdict[object, array[int]] = defaultdict(lambda: array("H"))
         self._held: dict[object, list[Readout]] = {}
 
+    @property
+    def n_bytes(self) -> int:
+        """Of the readouts that it holds."""
+        return sum(each.data.nbytes for held in self._held.values() for each in held)
+
     def feed(self, readout: Readout) -> Iterator[Readout]:
         """Take in an ACS or imaging readout, flagged or not."""
         head = readout.head
-        label = counter_of(head, self._acs_counter) if head.flags & (_ACS | _BOTH) == _ACS else None
+        label = counter_of(head, self._acs_counter) if head.flags & (ACS | BOTH) == ACS else None
         kind = label, bytes(head.idx)[_IMAGE_COUNTERS], head.encoding_space_ref, readout.data.shape
         if head.flags & SURFACE_COIL:
             self._held.setdefault(kind, []).append(readout)
@@ -61,7 +65,7 @@ class MarkedLines:
         space = self._spaces[head.encoding_space_ref]
         limit = space.limits.get(STEPS[1])
         centre = (limit.center if limit else 0) or space.encoded.matrix[1] // 2
-        is_central = head.flags & _ACS or low[1] - spacing < centre < high[1] + spacing
+        is_central = head.flags & ACS or low[1] - spacing < centre < high[1] + spacing
         is_enclosed = others[:, 1].min() < low[1] and high[1] < others[:, 1].max()
         return self._held.pop(kind) if is_central and is_enclosed else []
 

@@ -28,6 +28,11 @@ class Pieces:
         self._counts: dict[tuple[int, int], int] = {}
         self._held: list[Readout] = []
 
+    @property
+    def n_bytes(self) -> int:
+        """Of the pieces that it holds."""
+        return sum(each.data.nbytes for each in self._held)
+
     def feed(self, readout: Readout) -> Iterator[Readout]:
         """Take in an ACS or imaging acquisition, and yield the readouts that are whole."""
         if self._held and not self._continues(readout):

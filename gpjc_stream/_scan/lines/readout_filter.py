@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 
-from gpjc_stream._mrd.messages import Readout, ismrmrd
+from gpjc_stream._mrd.flags import NOISE, SERVICE
+from gpjc_stream._mrd.messages import Readout
 from gpjc_stream._scan.lines.centre import CentreCheck
 from gpjc_stream._scan.lines.header import ScanHeader
 from gpjc_stream._scan.lines.marked import MarkedLines
 from gpjc_stream._scan.lines.pieces import Pieces
-from gpjc_stream._scan.lines.readouts import SERVICE, Acquired, NoiseReadout, ReadoutSorter, Role
+from gpjc_stream._scan.lines.readouts import Acquired, NoiseReadout, ReadoutSorter, Role
 from gpjc_stream._scan.settings import ScanSettings
 
 
@@ -30,11 +31,16 @@ class ReadoutFilter:
         self._short_acs: list[Acquired] = []
         self._reference: Acquired | None = None
 
+    @property
+    def n_bytes(self) -> int:
+        """Of the readouts that are held."""
+        return sum(stage.n_bytes for stage in self._stages) + sum(e.data.nbytes for e in self._short_acs)
+
     def take(self, readout: Readout) -> Iterator[Acquired | NoiseReadout]:
         """Take in any readout, and yield the lines that can go on."""
         self.n_readouts += 1
         self.sorter.number = self.n_readouts
-        if readout.has(ismrmrd.ACQ_IS_NOISE_MEASUREMENT):
+        if readout.head.flags & NOISE:
             yield self.sorter.noise(readout)
         elif not readout.head.flags & SERVICE:
             yield from self._pass([readout], 0)

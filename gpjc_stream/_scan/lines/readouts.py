@@ -11,7 +11,8 @@ import numpy as np
 
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._maths.model.encoding import Complex, Real
-from gpjc_stream._mrd.messages import Readout, flag_bits, ismrmrd
+from gpjc_stream._mrd.flags import ACS, BOTH, ENDS, REVERSE
+from gpjc_stream._mrd.messages import Readout
 from gpjc_stream._scan.items import ImageKey, Placement
 from gpjc_stream._scan.lines.header import ScanHeader
 from gpjc_stream._scan.lines.layout import Layout, describe, find_layout
@@ -21,15 +22,6 @@ MAX_COILS = 256
 MAX_SAMPLE = 1e30
 _WIDEST_ACS = 256
 """A block with counters of its own may be larger than the matrix, up to this many lines."""
-
-_ACS = flag_bits(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION)
-_BOTH = flag_bits(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING)
-_REVERSED = flag_bits(ismrmrd.ACQ_IS_REVERSE)
-# Navigator, phase correction, two kinds of feedback, dummy, two kinds of phase stabilisation.
-SERVICE = flag_bits(23, 24, 26, 27, 28, 30, 31)
-SURFACE_COIL = flag_bits(ismrmrd.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA)
-# Last in slice, contrast, phase, repetition, set and measurement.
-_ENDS = flag_bits(8, 10, 12, 14, 16, 25)
 
 
 class Role(enum.Enum):
@@ -109,12 +101,12 @@ class ReadoutSorter:
         """An ACS or imaging readout as a line; None if it is of no use."""
         head, data = readout.head, self._samples(readout)
         flags = head.flags
-        if backwards := bool(flags & _REVERSED):
+        if backwards := bool(flags & REVERSE):
             data = np.ascontiguousarray(data[:, ::-1])
         if readout.trajectory is not None:
             self._check_cartesian(readout.trajectory[:: -1 if backwards else 1])
 
-        role = Role.BOTH if flags & _BOTH else Role.ACS if flags & _ACS else Role.IMAGING
+        role = Role.BOTH if flags & BOTH else Role.ACS if flags & ACS else Role.IMAGING
         layout, idx = self._layout(head, data.shape[1]), head.idx
         k = (idx.kspace_encode_step_2 - layout.center[0], idx.kspace_encode_step_1 - layout.center[1])
         n_z, n_y, _ = layout.encoding.matrix
@@ -137,7 +129,7 @@ class ReadoutSorter:
         counters = (idx.repetition, phase, in_set, idx.contrast, idx.slice)
         key = self._keys.get(counters) or self._keys.setdefault(counters, ImageKey(*counters))
         label = counter_of(head, self._settings.acs_counter)
-        return Acquired(role, key, label, state, k, data, layout, bool(flags & _ENDS), head)
+        return Acquired(role, key, label, state, k, data, layout, bool(flags & ENDS), head)
 
     def layout_beside(self, short: Acquired, other: Acquired) -> Layout:
         """The layout of an ACS line that is short, given a line of the scan that is not such a one.
@@ -191,7 +183,7 @@ class ReadoutSorter:
 
     def _layout(self, head: Any, n_samples: int) -> Layout:
         index = head.encoding_space_ref
-        backwards = head.flags & _REVERSED
+        backwards = head.flags & REVERSE
         discarded = head.discard_post if backwards else head.discard_pre
         center = head.center_sample - discarded if head.center_sample else n_samples // 2
         if layout := self._layouts.get((index, n_samples, center)):

@@ -16,6 +16,7 @@ from gpjc_stream._chain.context import Context
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._files.atomic import atomic_output
 from gpjc_stream._maths.model.encoding import Complex
+from gpjc_stream._mrd.header import coil_labels, dependencies, measurement_id
 from gpjc_stream._mrd.notices import describe_failure
 from gpjc_stream._mrd.xml import parse_xml
 
@@ -50,7 +51,7 @@ def store_noise(context: Context, covariance: Complex, dwell_us: float) -> None:
     The context observes a StoredNoise if that succeeds, and is warned if not.
     """
     header = parse_xml(context.header_xml, "the header")
-    measurement_id = header.findtext("measurementInformation/measurementID", "").strip()
+    own_id = measurement_id(header)
     record = {
         "version": FORMAT_VERSION,
         "dwell_us": float(dwell_us) if 0 < dwell_us < np.inf else 0.0,  # 0 stands for unknown
@@ -61,10 +62,10 @@ def store_noise(context: Context, covariance: Complex, dwell_us: float) -> None:
     try:
         if (folder := context.noise_folder()) is None:
             raise GpjcError("only a server keeps noise for later scans")
-        if not measurement_id:
+        if not own_id:
             raise GpjcError("its header has no measurementID")
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with atomic_output(_path(folder, measurement_id), overwrite=True) as draft:
+        with atomic_output(_path(folder, own_id), overwrite=True) as draft:
             draft.touch(0o600)
             draft.write_text(json.dumps(record))
     except (GpjcError, OSError) as reason:
@@ -104,7 +105,7 @@ def find_noise(context: Context, n_coils: int) -> StoredNoise | None:
     None if the header names none, and None with a warning if it is missing or does not match.
     """
     header = parse_xml(context.header_xml, "the header")
-    named = _dependencies(header)
+    named = dependencies(header, "noise")
     if not named:
         return None
     labels = _coil_labels(header, n_coils)
@@ -119,15 +120,8 @@ def find_noise(context: Context, n_coils: int) -> StoredNoise | None:
 
 def needed_noise_files(header_xml: str) -> list[str]:
     """The names, within a noise folder, of what ``find_noise`` may read."""
-    return [_path(Path(), each).name for each in _dependencies(parse_xml(header_xml, "the header"))[-1:]]
-
-
-def _dependencies(header: Element) -> list[str]:
-    return [
-        dependency.findtext("measurementID", "").strip()
-        for dependency in header.iterfind("measurementInformation/measurementDependency")
-        if dependency.findtext("dependencyType", "").strip().lower() == "noise"
-    ]
+    named = dependencies(parse_xml(header_xml, "the header"), "noise")
+    return [_path(Path(), each).name for each in named[-1:]]
 
 
 def _channel_order(noise: StoredNoise, labels: tuple[str, ...], n_coils: int) -> list[int]:
@@ -147,8 +141,7 @@ def _channel_order(noise: StoredNoise, labels: tuple[str, ...], n_coils: int) ->
 
 def _coil_labels(header: Element, n_coils: int) -> tuple[str, ...]:
     """The channels' names, or nothing unless there is one for each."""
-    elements = header.iterfind("acquisitionSystemInformation/coilLabel")
-    labels = tuple(element.findtext("coilName", "").strip() for element in elements)
+    labels = coil_labels(header)
     return labels if len(labels) == n_coils and all(labels) else ()
 
 
