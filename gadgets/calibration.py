@@ -3,21 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import partial
 
 from gpjc_stream._chain.gadget import Gadget, Property
 from gpjc_stream._chain.kinds import BOOLEAN, TEXT, auto_or, choice, integer, number
-from gpjc_stream._maths.calibrate.recipe import learn_coils
-from gpjc_stream._scan.acs.decisions import Waiting
-from gpjc_stream._scan.acs.field import FieldFinder
-from gpjc_stream._scan.acs.noise import Whitening
-from gpjc_stream._scan.acs.selection import SliceAcs
-from gpjc_stream._scan.acs.standard import await_standard
 from gpjc_stream._scan.interpreter import Interpreter
 from gpjc_stream._scan.lines.layout import MAX_OVERSAMPLING
 from gpjc_stream._scan.lines.readouts import Role
 from gpjc_stream._scan.settings import COUNTERS, LENGTHS, MATRIX, SIGNS, ScanSettings
-from gpjc_stream._scan.slices import FieldStep
 
 
 class CalibrationGadget(Gadget):
@@ -67,8 +59,7 @@ class CalibrationGadget(Gadget):
         settings = ScanSettings(**{name: getattr(self, name) for name in CalibrationGadget.properties()})
         if settings.unmodulated:
             self.warn_no_effect("with modulation=off", "period_samples")
-        noise = Whitening(self.context)
-        interpreter = Interpreter(self.context, settings, noise, partial(self._calibrate, noise))
+        interpreter = Interpreter(self.context, settings)
         yield from interpreter.run(items)
         if not interpreter.roles:
             self.warn_no_effect("on a noise scan", *CalibrationGadget.properties())
@@ -77,11 +68,3 @@ class CalibrationGadget(Gadget):
         ):
             reason = "with load_calibration" if self.load_calibration else "on a scan with no ACS lines"
             self.warn_no_effect(reason, "acs_counter", "acs_standard", "acs_modulated")
-
-    def _calibrate(self, noise: Whitening, acs: SliceAcs) -> Waiting[FieldStep]:
-        """One slice: noise, coils, and a field for each state. Each step runs once its lines are there."""
-        standard, whitener = yield from await_standard(acs, noise)
-        with self.context.stage("coil maps"):
-            plain = standard.borrowed or acs.settings.unmodulated
-            coils = learn_coils(standard.lines, whitener, standard.first.layout.encoding, plain)
-        return lambda state: FieldFinder(self.context, state, standard, coils).find()

@@ -73,7 +73,6 @@ class ReconstructionGadget(Gadget):
         self._kept: dict[int, GroupModel] = {}
         self._foreseen: dict[int, Lattice | None] = {}
         self._growing: defaultdict[ImageKey, GrowingImage] = defaultdict(lambda: GrowingImage(self._settings))
-        self._warned: set[str] = set()
 
     def run(self, items: Iterator[object]) -> Iterator[object]:
         for item in with_spare_time(items, self._work_ahead):
@@ -126,9 +125,7 @@ class ReconstructionGadget(Gadget):
             del image
         doubts = list(dict.fromkeys((*end.doubts, *solution.warnings)))
         for doubt in doubts:
-            if doubt not in self._warned:
-                self._warned.add(doubt)
-                self.context.warn(doubt)
+            self.context._doubt(doubt, of_the_scan=False)
         first, k = parts[0].group, np.concatenate([part.k for part in parts])
         self.context.observe(
             Solved(

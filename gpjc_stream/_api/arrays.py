@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from gpjc_stream._api.calibration import Calibration, refined_on, with_field_of
+from gpjc_stream._api.calibration import Calibration
+from gpjc_stream._host.threads import single_threaded_blas
 from gpjc_stream._maths import pipeline
 from gpjc_stream._maths.calibrate.blocks import check_lines
+from gpjc_stream._maths.calibrate.estimate import checked_on, estimate_field
 from gpjc_stream._maths.compress.design import design_compression
 from gpjc_stream._maths.compress.group import GroupModel
 from gpjc_stream._maths.finish.shaping import Frame
@@ -51,18 +53,23 @@ def reconstruct(
     The options are the chain's properties of the same names, with None for ``auto``.
     """
     settings = SolverSettings(solver, iterations, lambda_tv, lambda_wavelet, lambda_l2, gfactor, wavelet)
-    found, encoding = calibration._model, calibration._encoding
-    check_lines(imaging, found.whitener.shape[1], encoding, "imaging data")
+    estimate, encoding = calibration._estimate, calibration._evidence.encoding
+    check_lines(imaging, estimate.coils.whitener.shape[1], encoding, "imaging data")
     spikes = SpikeCount()
     imaging = spikes.clean_lines(imaging, encoding)
-    # As in a chain, the compression is designed before the field is refined.
-    calibration = with_field_of(imaging, calibration)
-    design = design_compression(calibration._model, imaging.k, compression, compression_factor)
-    calibration = refined_on(imaging, calibration)
-    found = calibration._model
+    with single_threaded_blas():
+        if estimate.model is None:
+            estimate = estimate_field(estimate, calibration._evidence.with_all(imaging))
+        assert estimate.model is not None
+        # As in a chain, the compression is designed before the field is checked.
+        design = design_compression(estimate.model, imaging.k, compression, compression_factor)
+        if estimate.is_unchecked:
+            estimate = checked_on(imaging, estimate, estimate.model, is_alone=True) or estimate
+    found = estimate.model
+    assert found is not None
     parts = [GroupModel(found, design).compress(imaging, 1)]
     frame = Frame(encoding.matrix, (1, 1, 1), (1, 1, found.encoding.matrix[2] / encoding.matrix[2]))
-    solution = pipeline.solve(parts, settings, frame, presumed_plain=found.field is None)
+    solution = pipeline.solve(parts, settings, frame, estimate.presumed_plain)
     factor = parts[0].group.compression.factor
-    warnings = calibration._warnings + spikes.warnings + solution.warnings
+    warnings = calibration._doubts + estimate.doubts + spikes.warnings + solution.warnings
     return Reconstruction(solution.image, solution.gfactor, factor, solution.solver, warnings)

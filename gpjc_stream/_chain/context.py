@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +11,8 @@ from pathlib import Path
 
 from gpjc_stream._host.log import log
 from gpjc_stream._host.progress import show_progress
+
+_TELLING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,8 @@ class Context:
     """
 
     _noise_folder: Path | None = None
+    _scan_doubts: tuple[str, ...] = ()
+    _told: frozenset[str] = frozenset()
 
     def __init__(self, header_xml: str) -> None:
         self.header_xml = header_xml
@@ -38,6 +43,14 @@ class Context:
     def warn(self, message: str) -> None:
         """Tell the user, in one line, of something doubtful that does not stop the scan."""
         log.warning("%s", message)
+
+    def _doubt(self, doubt: str, of_the_scan: bool = True) -> None:
+        """The one way of a doubt to the user, who is told once. Every later image carries one of the scan."""
+        with _TELLING:
+            is_new, self._told = doubt not in self._told, self._told | {doubt}
+            self._scan_doubts += (doubt,) * (is_new and of_the_scan)
+        if is_new:
+            self.warn(doubt)
 
     def observe(self, event: object) -> None:
         """Take note of a finished stage or an intermediate result."""

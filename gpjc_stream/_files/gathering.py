@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._files.measurement import Measurement, calibration_first
 from gpjc_stream._files.parts import Entry, Scan, calibrated
@@ -129,7 +130,12 @@ def _sequence_beside(sequence: Path, calibration: Origin, warn: Callable[[str], 
     if found is None and calibration.is_pulseq:
         raise GpjcError("the calibration was measured with another sequence; give --calibration-sequence")
     if found is None:
-        warn("the calibration is read by its own header; if Pulseq made it, give --calibration-sequence")
+        warn(
+            Doubt(
+                Code.SEQUENCE,
+                "the calibration is read by its own header; if Pulseq made it, give --calibration-sequence",
+            )
+        )
     return found.path if found else None
 
 
@@ -149,7 +155,7 @@ def _apply(
         lack = f"none of the {len(sequences)} sequences in {path} has the scan's hash or name"
         if origin.is_pulseq:
             raise GpjcError(lack)
-        warn(f"{lack}, so it is read by its own header")
+        warn(Doubt(Code.SEQUENCE, f"{lack}, so it is read by its own header"))
         return None
     return AppliedSequence(found, measurement.header_xml, warn, calibrates.plan if calibrates else None)
 
@@ -175,7 +181,7 @@ def _as_scan(
         entries = [entries[n] for n in calibration_first(heads)]
     header_xml = (applied or measurement).header_xml
     for doubt in measurement.doubts(sequenced=applied is not None):
-        warn(doubt)
+        warn(Doubt(Code.FILE, doubt))
     return Scan(header_xml, [*_borrowed_noise(measurement, source), *entries], measurement.waveforms)
 
 

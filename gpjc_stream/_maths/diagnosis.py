@@ -9,15 +9,15 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from gpjc_stream._doubts import Code, Doubt
+from gpjc_stream._maths import thresholds
 from gpjc_stream._maths.compress.group import GroupLines, GroupModel
 from gpjc_stream._maths.model.encoding import Complex, Mask, grid_axes
 from gpjc_stream._maths.model.sampling import typical_lattice
 from gpjc_stream._maths.problem import ImageProblem
 from gpjc_stream._maths.residual import Residual
 
-_DOUBTFUL_GFACTOR = 2.8
-_DOUBTFUL_NOISE_RATIO = 1.5
-_OVERALL, _AT_ONE_KY, _LEAST_AT_ONE_KY = 1.5, 1.4, 1.9
+_AT_ONE_KY = 1.4
 """The residual's power over what a healthy scan may leave, from which the image is in doubt."""
 _CHANCE = 4.5
 """Standard deviations of the noise that are added to these."""
@@ -98,9 +98,10 @@ class Diagnosis:
             first, *others = _causes(worst, image, share)
             if self._solver != "direct" and share > _GROSS / 2:
                 others.append("the solver stopped early")
-            yield (
+            yield Doubt(
+                Code.UNEXPLAINED,
                 f"expect artefacts: the image leaves {share:.1%} of the signal unexplained. Probably {first}"
-                + "".join(f"; or else {other}" for other in others)
+                + "".join(f"; or else {other}" for other in others),
             )
 
     def _excess(self, residual: Residual) -> float:
@@ -111,8 +112,12 @@ class Diagnosis:
         )
         n_values = n_cells * residual.values.shape[1] * residual.freedom
         more = _SHRINKAGE * (self._solver == "fista")
-        overall = left.sum() / allowed.sum() / (_OVERALL + more + _CHANCE / math.sqrt(n_values.sum()))
-        limits = np.maximum(_AT_ONE_KY + _CHANCE / np.sqrt(n_values), _LEAST_AT_ONE_KY) + more
+        overall = (
+            left.sum()
+            / allowed.sum()
+            / (thresholds.RESIDUAL_OVERALL + more + _CHANCE / math.sqrt(n_values.sum()))
+        )
+        limits = np.maximum(_AT_ONE_KY + _CHANCE / np.sqrt(n_values), thresholds.RESIDUAL_AT_ONE_KY) + more
         return float(max(overall, (left / allowed / limits).max()))
 
     def _of_the_encoding(self) -> Iterator[str]:
@@ -122,19 +127,21 @@ class Diagnosis:
         if lattice is None and problem.levels.areas.mean() < judged.acceleration / 2:
             return
         gfactor, ratio = group.noise(judged)
-        if ratio > _DOUBTFUL_NOISE_RATIO:
-            yield (
+        if ratio > thresholds.DOUBTFUL_NOISE_RATIO:
+            yield Doubt(
+                Code.COMPRESSION,
                 f"compressing {group.compression.factor:.1f}x raises this scan's noise and aliasing about "
-                f"{ratio:.1f}-fold; lower compression_factor"
+                f"{ratio:.1f}-fold; lower compression_factor",
             )
         # FISTA's penalties, and states that differ, hold down noise that this g-factor counts.
         is_linear = self._solver != "fista" and len(problem.parts) == 1
-        if lattice is not None and gfactor > _DOUBTFUL_GFACTOR * (1 if is_linear else 2):
-            yield (
+        if lattice is not None and gfactor > thresholds.DOUBTFUL_GFACTOR * (1 if is_linear else 2):
+            yield Doubt(
+                Code.GFACTOR,
                 f"the coils and the modulation can hardly unfold {lattice.acceleration}x undersampling "
                 f"(the mean g-factor is {gfactor:.0f} or more), so expect aliasing and noise"
                 + "; solver=fista may do much better"
-                * (self._solver != "fista")
+                * (self._solver != "fista"),
             )
 
 

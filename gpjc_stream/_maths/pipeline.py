@@ -1,4 +1,4 @@
-"""The one recipe behind the gadgets, the Python interface and `compare`: compress, solve, finish."""
+"""What is behind the gadgets, the Python interface and `compare`: compress, solve, finish."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._host.threads import single_threaded_blas
 from gpjc_stream._maths.compress.design import design_compression
@@ -21,11 +22,11 @@ from gpjc_stream._maths.solvers.lattice import Unknowns
 from gpjc_stream._maths.solvers.settings import SolverSettings
 from gpjc_stream._maths.solving import Solving
 from gpjc_stream._maths.spikes import spike_warning
+from gpjc_stream._maths.thresholds import NOT_PLAIN
 
 _SPIKE_ROUNDS = 4
 _SPIKE_GAIN, _SPIKE_EXCESS = 0.6, 0.05
 """The most that may be left of the residual and of its excess, if spikes were its cause."""
-_NOT_PLAIN_MISFIT = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,16 +99,21 @@ def solve(
         noise = problem.variance * sum(part.data.size for part in parts)
         misfit = math.sqrt(max(0, found.history[-1] - noise) / energy)
         untuned = settings == SolverSettings(settings.solver, gfactor=settings.gfactor)
-        if presumed_plain and untuned and misfit > _NOT_PLAIN_MISFIT:
+        if presumed_plain and untuned and misfit > NOT_PLAIN:
             raise GpjcError(
                 f"the scan has no modulated ACS, yet plain SENSE leaves {misfit:.0%} of it unexplained "
                 "(if it is not modulated, set modulation=off)"
             )
-        warnings = [*diagnosis.warnings(encoded), *settings.without_effect(solver)]
+        warnings = [
+            *diagnosis.warnings(encoded),
+            *(Doubt(Code.SETTING, each) for each in settings.without_effect(solver)),
+        ]
         if n_spikes:
             warnings.append(spike_warning(n_spikes, "residual of the image"))
         if settings.gfactor and found.gfactor is None:
-            warnings.append("no g-factor map: it needs regular sampling and solver=direct or lsqr")
+            warnings.append(
+                Doubt(Code.SETTING, "no g-factor map: it needs regular sampling and solver=direct or lsqr")
+            )
         return Solution(
             to_frame(encoded, problem.frame),
             encoded,

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg
 
+from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._maths.model.encoding import Complex, Encoding, Integers, Lines, Real
 
 _MIN_OVERSAMPLING = 1.5
@@ -66,14 +67,15 @@ class SpikeCount:
         return Lines(lines.k, data)
 
     @property
-    def warnings(self) -> tuple[str, ...]:
+    def warnings(self) -> tuple[Doubt, ...]:
         """One line, or none."""
         return (spike_warning(self._count, self._where),) if self._count else ()
 
 
-def spike_warning(count: int, where: str) -> str:
+def spike_warning(count: int, where: str) -> Doubt:
     """The words for spikes that were found in ``where``."""
-    return f"{'1 spike was' if count == 1 else f'{count} spikes were'} found in the {where} and left out"
+    some = "1 spike was" if count == 1 else f"{count} spikes were"
+    return Doubt(Code.SPIKES, f"{some} found in the {where} and left out")
 
 
 def remove_spikes(data: Complex, encoding: Encoding | None) -> tuple[Complex, int]:

@@ -12,13 +12,14 @@ from operator import gt
 
 from gpjc_stream._chain.context import Context
 from gpjc_stream._chain.waiting import has_come
+from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._files.atomic import claim_output
 from gpjc_stream._maths.spikes import SpikeCount
 from gpjc_stream._mrd.messages import Readout
-from gpjc_stream._scan.acs.decisions import Progress
+from gpjc_stream._scan.acs.choosing import Progress
 from gpjc_stream._scan.acs.noise import Whitening
-from gpjc_stream._scan.acs.selection import SliceAcs
+from gpjc_stream._scan.calibrator import SliceCalibrator
 from gpjc_stream._scan.items import ImageKey, Retired, ScanSize
 from gpjc_stream._scan.lines.completion import Completion, OpenImage, StreamCut
 from gpjc_stream._scan.lines.coverage import sizes_of
@@ -26,7 +27,8 @@ from gpjc_stream._scan.lines.header import read_header
 from gpjc_stream._scan.lines.readout_filter import ReadoutFilter
 from gpjc_stream._scan.lines.readouts import Acquired, NoiseReadout, Role, placement_of
 from gpjc_stream._scan.settings import ScanSettings
-from gpjc_stream._scan.slices import Calibrator, SliceRun, has_moved
+from gpjc_stream._scan.slices import SliceRun, has_moved
+from gpjc_stream._scan.store import LineStore
 from gpjc_stream._scan.stores.saved import CALIBRATION_FILE, SavedCalibrations, save_calibrations
 
 _END = object()
@@ -40,17 +42,16 @@ class Interpreter:
     roles: those that the lines so far have had.
     """
 
-    def __init__(
-        self, context: Context, settings: ScanSettings, noise: Whitening, calibrate: Calibrator
-    ) -> None:
+    def __init__(self, context: Context, settings: ScanSettings) -> None:
         self._header = read_header(context.header_xml, not (settings.period_samples or settings.unmodulated))
         self._settings = settings = settings.completed_by(self._header)
-        self._context, self._whitening, self._calibrate = context, noise, calibrate
+        self._context, self._whitening = context, Whitening(context)
+        self._saved: SavedCalibrations | None = None
         if name := settings.load_calibration:
-            self._calibrate = SavedCalibrations(context.stored_path(name), name, self._header, settings).load
+            self._saved = SavedCalibrations(context.stored_path(name), name, self._header, settings)
         if settings.save_calibration:
             claim_output(context.stored_path(settings.save_calibration), CALIBRATION_FILE)
-        self._filter = ReadoutFilter(self._header, settings, self._warn)
+        self._filter = ReadoutFilter(self._header, settings, context._doubt)
         self._sorter = self._filter.sorter
         self._calibration_spikes = SpikeCount("noise and ACS lines")
         self._spikes: defaultdict[ImageKey, SpikeCount] = defaultdict(SpikeCount)
@@ -65,7 +66,6 @@ class Interpreter:
         self._size: ScanSize | None = None
         self._n_readouts = self._n_acs_lines = 0
         self.roles: set[Role] = set()
-        self._warned: set[str] = set()
         self._errors: list[GpjcError] = []
 
     def run(self, items: Iterator[object]) -> Iterator[object]:
@@ -139,14 +139,16 @@ class Interpreter:
                 return
             run = self._run_for(line)
             if run.first and run.first.presumed_plain and line.label == self._settings.acs_modulated:
-                self._warn(
+                self._doubt(
+                    Code.PRESUMED_PLAIN,
                     f"a modulated ACS came after slice {line.key.slice} had been taken to be unmodulated; "
-                    "if it is modulated, its images are wrong (set period_samples)"
+                    "if it is modulated, its images are wrong (set period_samples)",
                 )
         elif line.key in self._completion.closed:
-            self._warn(
+            self._doubt(
+                Code.LATE_LINES,
                 f"more lines of {line.key} came after its image had been sent, and are not in it; "
-                "the header announces no such averages or lines (set early_images=false)"
+                "the header announces no such averages or lines (set early_images=false)",
             )
             return
         else:
@@ -171,8 +173,9 @@ class Interpreter:
             if line.role is not Role.ACS and not has_moved(placement_of(line.head), run.first.placement):
                 return run
         name = f"slice {index}" if index or self._current or self._announced_slices() > 1 else "the scan"
-        acs, fallback = SliceAcs(self._settings, name), run.found if run else {}
-        self._current[index] = SliceRun(self._context, acs, self._calibrate, self._ids, fallback)
+        store, fallback = LineStore(self._settings, name), run.found if run else {}
+        source = self._saved or SliceCalibrator(self._context, store, self._whitening)
+        self._current[index] = SliceRun(self._context, store, source, self._ids, fallback)
         self._runs.append(self._current[index])
         return self._current[index]
 
@@ -185,7 +188,7 @@ class Interpreter:
         n_images = n_slices * space.count("contrast") * space.count("set") * space.count("phase")
         per_image = math.prod(sizes_of(layout.k_range)) // (space.acceleration or 4)
         n_lines = sum(len(image.counts) for image in self._completion.open.values())
-        waiting = sum(run.waiting_bytes for run in self._runs)
+        waiting = self._filter.n_bytes + sum(run.store.n_bytes for run in self._runs)
         n_z, n_y, _ = layout.encoding.matrix
         # Each line of the two blocks is held as it came, and once more in its block.
         acs_lines = max(2 * min(n_z, 26) * min(n_y, 26 if n_z > 1 else 40) * n_slices, self._n_acs_lines)
@@ -255,18 +258,16 @@ class Interpreter:
         unfinished = sorted(self._completion.open.values(), key=lambda image: image.key)
         yield from self._close(unfinished, Progress.SCAN_OVER)
         if self._sorter.imaging and (absent := self._completion.absent(self._sorter.imaging.space)):
-            self._warn(absent)
+            self._doubt(Code.INCOMPLETE, absent)
         found = {index: each for index, run in self._current.items() if (each := run.found or run.fallback)}
         if save_name and found:
             path = self._context.stored_path(save_name)
             if path.exists():
-                self._warn(f"the saved calibration {save_name[-80:]!r} is replaced")
+                self._context.warn(f"the saved calibration {save_name[-80:]!r} is replaced")
             save_calibrations(path, found, self._header, self._settings.state_counter)
         if self._errors:
             more = f" (and {len(self._errors) - 1} more such errors)" if len(self._errors) > 1 else ""
             raise GpjcError(f"{self._errors[0]}{more}")
 
-    def _warn(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
-            self._context.warn(message)
+    def _doubt(self, code: Code, text: str) -> None:
+        self._context._doubt(Doubt(code, text))

@@ -1,118 +1,28 @@
-"""A slice's imaging lines and the calibration that they wait for."""
+"""A slice's imaging lines on their way through the calibration."""
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import TypeAlias, TypeVar, cast
+from collections.abc import Iterator
+from dataclasses import replace
 
 from gpjc_stream._chain.context import Context
+from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._errors import GpjcError
-from gpjc_stream._maths.calibrate.field.fit import FieldFit
-from gpjc_stream._maths.calibrate.imaging.recipe import mended_warnings, refine
-from gpjc_stream._maths.calibrate.transfer import mirror_in_time
-from gpjc_stream._maths.finish.shaping import Frame
-from gpjc_stream._maths.model.calibration import CoilMaps, SignalModel
-from gpjc_stream._scan.acs.decisions import Progress, Waiting, slice_progress
-from gpjc_stream._scan.acs.patch import PatchLines
-from gpjc_stream._scan.acs.selection import MissingAcsError, SliceAcs, StateAcs
+from gpjc_stream._maths.calibrate.estimate import MissingAcsError, checked_on
+from gpjc_stream._maths.thresholds import SAME_PLACE
+from gpjc_stream._scan.acs.choosing import Progress
+from gpjc_stream._scan.calibrator import Calibrations, SliceCalibration, SliceCalibrator
 from gpjc_stream._scan.events import Fitted
 from gpjc_stream._scan.items import Calibrated, ImageComplete, ImageKey, Line, Placement
 from gpjc_stream._scan.lines.completion import OpenImage
-from gpjc_stream._scan.lines.layout import Layout
 from gpjc_stream._scan.lines.readouts import Acquired, Role, State, displacement
-from gpjc_stream._scan.lines.waiting import WaitingLines
-
-_Result = TypeVar("_Result")
-_SAME_PLACE = (2.0, 2.0)
-"""The millimetres and degrees within which a calibration holds."""
+from gpjc_stream._scan.store import LineStore
+from gpjc_stream._scan.stores.saved import SavedCalibrations
 
 
 def has_moved(one: Placement, other: Placement) -> bool:
     """Whether a calibration made at one placement is in doubt at the other."""
-    return any(gap > limit for gap, limit in zip(displacement(one, other), _SAME_PLACE, strict=True))
-
-
-@dataclass(frozen=True, eq=False)
-class SliceCalibration:
-    """The calibration of one state of a slice, the layout and place for which it holds, and its doubts.
-
-    presumed_plain: whether the lack of a modulated ACS was taken to mean that there is no modulation.
-    unchecked: whether the field has yet to be checked against the imaging lines.
-    true_maps: the coil maps without any displacement.
-    """
-
-    calibration: SignalModel
-    layout: Layout
-    placement: Placement
-    dwell_us: float
-    doubts: tuple[str, ...] = ()
-    presumed_plain: bool = False
-    fit: FieldFit | None = None
-    calibration_id: int = -1
-    unchecked: bool = False
-    true_maps: CoilMaps | None = None
-
-    @property
-    def frame(self) -> Frame:
-        """The images' frame. The calibration may model more along x than the scan encodes."""
-        frame = self.layout.frame
-        fov_z, fov_y, fov_x = frame.encoded_fov_mm
-        width = self.layout.encoding.oversampling / self.calibration.encoding.oversampling
-        return replace(frame, encoded_fov_mm=(fov_z, fov_y, fov_x * width))
-
-    def mirrored(self) -> SliceCalibration:
-        """For the other readout polarity."""
-        return replace(self, calibration=mirror_in_time(self.calibration), fit=None)
-
-
-FieldStep: TypeAlias = Callable[[StateAcs], Waiting[SliceCalibration]]
-Calibrator: TypeAlias = Callable[[SliceAcs], Waiting[FieldStep]]
-"""Learns what all of a slice's states share, and returns the step that finishes each."""
-Calibrations: TypeAlias = dict[State, SliceCalibration]
-
-
-def _result(steps: Waiting[_Result]) -> _Result | None:
-    try:
-        next(steps)
-    except StopIteration as done:
-        return cast(_Result, done.value)
-    return None
-
-
-class _Pending:
-    """A slice's calibration under way. It holds the raw ACS."""
-
-    def __init__(self, acs: SliceAcs, calibrate: Calibrator) -> None:
-        self.acs, self._shared = acs, calibrate(acs)
-        self._find_field: FieldStep | None = None
-        self._fields: dict[State, Waiting[SliceCalibration]] = {}
-
-    def advance(self, progress: Progress, found: Calibrations) -> Iterator[tuple[State, SliceCalibration]]:
-        """The states that can be calibrated now. The caller adds each to ``found``."""
-        acs = self.acs
-        acs.reach(progress)
-        self._find_field = self._find_field or _result(self._shared)
-        waiting = {state: own for state, own in acs.states.items() if own}
-        for state in sorted(waiting, key=lambda state: not waiting[state].labelled_modulated):
-            if self._find_field is None:
-                return
-            result = None
-            led = state.opposite in found or state.opposite in self._fields
-            if led and not (waiting[state].labelled_modulated or acs.settings.load_calibration):
-                self._fields.pop(state, None)  # it takes the other polarity's field
-                if state.opposite in found and (progress is Progress.SCAN_OVER or not acs.in_acs):
-                    result = found[state.opposite].mirrored()
-            else:
-                result = _result(
-                    self._fields.get(state)
-                    or self._fields.setdefault(state, self._find_field(waiting[state]))
-                )
-            if result:
-                acs.states[state] = None
-                self._fields.pop(state, None)
-                yield state, result
+    return max(displacement(one, other)) > SAME_PLACE
 
 
 class SliceRun:
@@ -128,24 +38,17 @@ class SliceRun:
     def __init__(
         self,
         context: Context,
-        acs: SliceAcs,
-        calibrate: Calibrator,
+        store: LineStore,
+        source: SliceCalibrator | SavedCalibrations,
         ids: Iterator[int],
         fallback: Calibrations,
     ) -> None:
-        self._context, self._ids, self.fallback = context, ids, fallback
-        self._pending: _Pending | None = _Pending(acs, calibrate)
-        self._lines: dict[State, WaitingLines] = {}
-        self._patches: defaultdict[State, PatchLines] = defaultdict(PatchLines)
+        self._context, self.store, self._ids, self.fallback = context, store, ids, fallback
+        self._source: SliceCalibrator | SavedCalibrations | None = source
         self.found: Calibrations = {}
         self.error: GpjcError | None = None
         self.whole: list[tuple[OpenImage, list[str]]] = []
         self.open: dict[ImageKey, set[State]] = {}
-
-    @property
-    def waiting_bytes(self) -> int:
-        """Of the raw lines held."""
-        return sum(lines.n_bytes for lines in self._lines.values())
 
     @property
     def first(self) -> SliceCalibration | None:
@@ -156,68 +59,77 @@ class SliceRun:
         """Take in an ACS or imaging line, and yield what can go on."""
         if line.role is not Role.ACS:
             self.open.setdefault(line.key, set()).add(line.state)
-        news = self._pending is None or self._pending.acs.add(line) or line.state in self.found
-        if line.role is not Role.ACS and (line.state in self.found or not self.error):
-            news |= line.state not in self._lines
-            self._lines.setdefault(line.state, WaitingLines()).add(line)
-        if news:
+        is_known = line.state in self.found
+        if (is_known or not self.error) and (self.store.add(line) or is_known):
             yield from self.advance(Progress.ARRIVING)
 
     def advance(self, scan: Progress) -> Iterator[object]:
         """Calibrate what can be. The raw ACS is then dropped, and each line as it goes on."""
+        store = self.store
+        if (
+            scan is Progress.IMAGE_WHOLE
+        ):  # nothing while an ACS is under way; the end if an earlier one will do
+            scan = Progress.ARRIVING if store.in_acs else Progress.SCAN_OVER if self.fallback else scan
         try:
-            yield from self._calibrate(scan)
+            yield from () if self.error else self._calibrate(scan)
         except GpjcError as error:
-            self._pending = None
+            self._source = None
+            store.forget_acs()
             if self.fallback and isinstance(error, MissingAcsError):
                 self.found, self.fallback = dict(self.fallback), {}
                 yield from self.advance(scan)
             else:
-                self.error = self.error or error.with_traceback(None)
-                self._lines = {state: lines for state, lines in self._lines.items() if state in self.found}
-        for state in [state for state in self._lines if state in self.found]:
-            for line in self._lines.pop(state).take():
-                yield Line(line.key, self.found[state].calibration_id, line.k, line.data)
-                if (
-                    self.found[state].unchecked
-                    and (patch := self._patches[state])
-                    and (patch.add(line) or patch.is_irregular)
-                ):
-                    yield from self._refine(state)
-        for state in list(self._patches) if self.whole else ():
-            yield from self._refine(state)
+                self.error = error.with_traceback(None)
+                store.waiting = {
+                    state: lines for state, lines in store.waiting.items() if state in self.found
+                }
+        for state, found in self.found.items():
+            for line in store.waiting.pop(state).take() if state in store.waiting else ():
+                yield Line(line.key, found.calibration_id, line.k, line.data)
+            yield from self._check(state)
 
-    def _refine(self, state: State) -> Iterator[Calibrated]:
+    def _check(self, state: State) -> Iterator[Calibrated]:
         """Check a state's field against its central lines, which have already gone on to be compressed."""
-        found = self.found[state] = replace(self.found[state], unchecked=False)
-        if lines := self._patches.pop(state).lines():
+        found = self.found[state]
+        if found.unchecked and (lines := self.store.central_lines(state, anyhow=bool(self.whole))):
+            self.found[state] = replace(found, unchecked=None)
             with self._context.stage("field check"):
-                better = refine(found.calibration, found.true_maps if len(self.found) == 1 else None, lines)
-            if better:
-                calibration, fit = better
-                doubts = [doubt for doubt in found.doubts if doubt not in mended_warnings(found.fit)]
-                self.found[state] = replace(
-                    found, calibration=calibration, fit=fit, doubts=(*doubts, *fit.warnings)
-                )
-                self._context.observe(Fitted(found.calibration_id, fit))
-                yield Calibrated(found.calibration_id, calibration)
+                better = checked_on(lines, found.unchecked, found.calibration, len(self.found) == 1)
+            if better and better.model and better.fit:
+                changes = {"calibration": better.model, "fit": better.fit, "doubts": better.doubts}
+                self.found[state] = replace(self.found[state], **changes)  # type: ignore[arg-type]
+                self._context.observe(Fitted(found.calibration_id, better.fit))
+                yield Calibrated(found.calibration_id, better.model)
+        if not self.found[state].unchecked:
+            self.store.forget_centre(state)
 
-    def _calibrate(self, scan: Progress) -> Iterator[Calibrated]:
-        if pending := self._pending:
-            acs = pending.acs
-            progress = slice_progress(scan, in_acs=acs.in_acs, has_fallback=bool(self.fallback))
-            for state, found in pending.advance(progress, self.found):
-                yield from self._settle(state, found)
-            more_may_come = acs.settings.state_counter != "none" or acs.settings.load_calibration
-            if self.found and not (any(acs.states.values()) or more_may_come):
-                self._pending = None  # the other polarity needs no ACS
+    def _calibrate(self, progress: Progress) -> Iterator[Calibrated]:
+        store, source = self.store, self._source
+        store.reach(progress)
+        if isinstance(source, SliceCalibrator) and not source.has_coils():
             return
-        for state in [state for state in self._lines if state not in self.found]:
-            if state.opposite not in self.found:
+        states = [state for state in store.first if state not in self.found]
+        states.sort(key=lambda state: not store.labelled_modulated(state))
+        for index, state in enumerate(states):
+            found, is_led = None, state.opposite in self.found or state.opposite in states[:index]
+            if isinstance(source, SavedCalibrations):
+                found = source.calibration_for(store.first[state])
+            elif is_led and not store.labelled_modulated(state):  # it takes the other polarity's field
+                if state.opposite in self.found and (progress is Progress.SCAN_OVER or not store.in_acs):
+                    found = self.found[state.opposite].mirrored()
+            elif source is None:
                 raise GpjcError(
                     f"state {state.value} begins in a repetition that has no ACS; see state_counter"
                 )
-            yield from self._settle(state, self.found[state.opposite].mirrored())
+            else:
+                found = source.calibration(state)
+            if found:
+                store.forget_acs(state)
+                yield from self._settle(state, found)
+        more_may_come = store.settings.state_counter != "none" or store.settings.load_calibration
+        if states and store.first.keys() <= self.found.keys() and not more_may_come:
+            self._source = None  # the other polarity needs no ACS
+            store.forget_acs()
 
     def _settle(self, state: State, found: SliceCalibration) -> Iterator[Calibrated]:
         """States without a field share one calibration, and the others share their maps."""
@@ -246,7 +158,8 @@ class SliceRun:
             found, *_ = every = [each for state, each in self.found.items() if state in states]
             if has_moved(image.placement, found.placement):
                 millimetres, degrees = displacement(image.placement, found.placement)
-                doubts.append(f"{image.key} lies {millimetres:.1f} mm and {degrees:.1f} degrees from its ACS")
-            doubts[:0] = dict.fromkeys(doubt for each in every for doubt in each.doubts)
+                text = f"{image.key} lies {millimetres:.1f} mm and {degrees:.1f} degrees from its ACS"
+                doubts.append(Doubt(Code.OTHER_ACS, text))
+            doubts[:0] = [*self._context._scan_doubts, *(doubt for each in every for doubt in each.doubts)]
             where = image.key, found.calibration_id, found.frame, image.placement
-            yield ImageComplete(*where, tuple(doubts), image.number, found.presumed_plain)
+            yield ImageComplete(*where, tuple(dict.fromkeys(doubts)), image.number, found.presumed_plain)

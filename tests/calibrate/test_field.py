@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from gpjc_stream._maths.calibrate.recipe import assemble, learn_coils
 
 from gpjc_stream._maths import pipeline
 from gpjc_stream._maths.calibrate.blocks import Block
@@ -15,7 +16,6 @@ from gpjc_stream._maths.calibrate.field.prediction import (
     take_samples,
 )
 from gpjc_stream._maths.calibrate.field.projections import fit_field_from_projections
-from gpjc_stream._maths.calibrate.recipe import assemble, learn_coils
 from gpjc_stream._maths.model.encoding import Lines
 from gpjc_stream._maths.solvers.settings import SolverSettings
 from gpjc_stream._simulation import Protocol, simulate

@@ -2,9 +2,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from gpjc_stream._maths.calibrate.side_bands import looks_modulated
 
 from gpjc_stream._errors import GpjcError
-from gpjc_stream._maths.calibrate.side_bands import looks_modulated
 from gpjc_stream._maths.model.encoding import Lines
 from tests.calibrate.scans import fit, noise_like, scan_of, times, whitener_of
 

@@ -2,9 +2,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from gpjc_stream._maths.calibrate.recipe import assemble, learn_coils, learn_field
 
 from gpjc_stream._maths import pipeline
-from gpjc_stream._maths.calibrate.recipe import assemble, learn_coils, learn_field
 from gpjc_stream._maths.calibrate.wrapping.middle import halved
 from gpjc_stream._maths.model.calibration import polynomial
 from gpjc_stream._maths.solvers.settings import SolverSettings

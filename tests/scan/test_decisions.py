@@ -5,8 +5,6 @@ import itertools
 
 import numpy as np
 import pytest
-
-import gpjc_stream as gpjc
 from gpjc_stream._scan.acs.decisions import (
     Progress,
     field_source,
@@ -15,6 +13,8 @@ from gpjc_stream._scan.acs.decisions import (
     slice_progress,
     take_of_block,
 )
+
+import gpjc_stream as gpjc
 from gpjc_stream._scan.events import Solved
 from tests.scan.harness import rewrite, run, scan_of
 

@@ -9,6 +9,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._files.encoding_xml import APPLIED, AXIS_SIGNS, header_text, put, set_parameter
 from gpjc_stream._files.pulseq.library import Origin, SequenceFile, sequences_at
@@ -42,7 +43,12 @@ class AppliedSequence:
         self.name, self.proven, self.warn = sequence.path.name, origin.proves(sequence), warn
         self.plan = _plan_of(sequence, calibrates)
         if not (calibrates or self.plan).is_calibrated_by(self.plan):
-            warn(f"the modulated ACS of {self.name} has other wave gradients than the imaging lines")
+            warn(
+                Doubt(
+                    Code.SEQUENCE,
+                    f"the modulated ACS of {self.name} has other wave gradients than the imaging lines",
+                )
+            )
         self.header_xml = _described(header_xml, self.plan, self.name)
 
     def relabelled(self, items: Iterable[_Item]) -> Iterator[_Item | Readout]:
@@ -68,8 +74,11 @@ def sequence_for(header_xml: str, folder: Path, warn: Callable[[str], None]) -> 
         return AppliedSequence(found, header_xml, warn)
     if origin.is_pulseq:
         warn(
-            "none of the server's sequences has this Pulseq scan's hash or name, so its header is taken as "
-            "it is; add the .seq to the folder, and name the protocol after it"
+            Doubt(
+                Code.SEQUENCE,
+                "none of the server's sequences has this Pulseq scan's hash or name, so its header is taken as "
+                "it is; add the .seq to the folder, and name the protocol after it",
+            )
         )
     return None
 
@@ -146,7 +155,10 @@ class Labeller:
         if not self._applied.proven:
             raise self._mismatch(f"it has {counts} (or the scan was aborted)")
         self._applied.warn(
-            f"the scan was aborted: {self._applied.name} has {counts}; repeat it if the image is poor"
+            Doubt(
+                Code.INCOMPLETE,
+                f"the scan was aborted: {self._applied.name} has {counts}; repeat it if the image is poor",
+            )
         )
 
     def _is_scanners_own(self, head: Any) -> bool:

@@ -11,6 +11,7 @@ from xml.etree.ElementTree import Element, SubElement
 import numpy as np
 from numpy.typing import NDArray
 
+from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._files.encoding_xml import (
     AXIS_SIGNS,
     SEQUENCE_FILE,
@@ -137,9 +138,12 @@ class TwixProtocol:
             centers = [c if 0 < c < n // 2 - 1 else n // 2 for n, c in zip(sizes, centers, strict=True)]
             recon, widths = [round(n_samples / oversampling), *sizes], [float(oversampling), 1.0, 1.0]
             warn(
-                "the header of a Pulseq scan does not describe the sequence, so the counters are taken for "
-                f"lines of a {'x'.join(map(str, recon))} matrix over the protocol's field of view; "
-                "give the .seq file with --sequence, or set matrix and fov_mm"
+                Doubt(
+                    Code.SEQUENCE,
+                    "the header of a Pulseq scan does not describe the sequence, so the counters are taken for "
+                    f"lines of a {'x'.join(map(str, recon))} matrix over the protocol's field of view; "
+                    "give the .seq file with --sequence, or set matrix and fov_mm",
+                )
             )
         else:
             n_x, is_3d = self.number("sKSpace.lBaseResolution"), counted[1] > 1

@@ -8,12 +8,13 @@ from collections.abc import Iterable
 import numpy as np
 import scipy.fft
 
+from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._maths.calibrate.blocks import check_lines, power
 from gpjc_stream._maths.model.encoding import Complex, Encoding, Lines
+from gpjc_stream._maths.thresholds import NOISE_OFF_SCALE
 
 _PASSBAND = 0.38  # cycles per sample; receivers roll off beyond it
-_OFF_SCALE = 100  # in variance; dwell times, filters and FFT scalings explain less
 _SEEN = 1e-3  # of the outer lines' power: below it, what looks like noise may be their leakage
 _DEAD = 1e-8  # a channel with this fraction of the typical variance is disconnected
 _DUPLICATE = 1e-5  # a mixture of channels with this fraction of their variance is only rounding
@@ -68,7 +69,9 @@ def whitener_from_covariance(covariance: Complex) -> Complex:
     return np.asarray((vectors / np.sqrt(values)) @ vectors.conj().T * gains, np.complex64)
 
 
-def whitener_for(covariance: Complex, standard: Lines, encoding: Encoding) -> tuple[Complex, tuple[str, ...]]:
+def whitener_for(
+    covariance: Complex, standard: Lines, encoding: Encoding
+) -> tuple[Complex, tuple[Doubt, ...]]:
     """The whitener of a noise scan, and a warning if it had to be brought to the ACS's noise level."""
     check_lines(standard, len(covariance), encoding, "standard ACS")
     whitener = whitener_from_covariance(covariance)
@@ -76,13 +79,12 @@ def whitener_for(covariance: Complex, standard: Lines, encoding: Encoding) -> tu
     outermost = standard.data[np.argsort(np.hypot(*standard.k.T))[-8:]]
     signal = power(whitener.astype(complex) @ outermost).mean()
     has_room = encoding.oversampling > 1.5 or len(whitener) >= 4
-    if not (has_room and variance > _SEEN * signal) or 1 / _OFF_SCALE < variance < _OFF_SCALE:
+    if not (has_room and variance > _SEEN * signal) or 1 / NOISE_OFF_SCALE < variance < NOISE_OFF_SCALE:
         return whitener, ()
     factor = math.sqrt(variance)
     how = f"{factor:.3g} times weaker" if factor > 1 else f"{1 / factor:.3g} times stronger"
-    return whitener / np.float32(factor), (
-        f"the noise scan is {how} than the noise in the ACS, whose level is used",
-    )
+    doubt = Doubt(Code.NOISE, f"the noise scan is {how} than the noise in the ACS, whose level is used")
+    return whitener / np.float32(factor), (doubt,)
 
 
 def whitener_from_acs(standard: Lines, encoding: Encoding) -> Complex:

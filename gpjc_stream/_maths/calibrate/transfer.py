@@ -5,11 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 
-from gpjc_stream._maths.calibrate.field.fit import FieldFit
-from gpjc_stream._maths.calibrate.recipe import CoilFit
-from gpjc_stream._maths.model.calibration import CoilMaps, Field, SignalModel, polynomial, sample_along_x
+from gpjc_stream._maths.calibrate.coil_fit import CoilFit
+from gpjc_stream._maths.model.calibration import CoilMaps, SignalModel
 from gpjc_stream._maths.model.encoding import Real, grid_axes
 from gpjc_stream._maths.model.separable import apply_separable, cubic_matrix
 
@@ -21,27 +19,17 @@ def mirror_in_time(calibration: SignalModel) -> SignalModel:
     """For readouts of the other polarity under the same waveform, which flipping their samples reverses."""
     if calibration.field is None:
         return calibration
-    mirrored = replace(calibration, field=_mirrored(calibration.field, calibration.encoding.n_samples))
-    if (displacement := calibration.displacement) is None:
-        return mirrored
-
-    def moved(maps: CoilMaps) -> CoilMaps:  # the same drift now displaces the signal the other way
-        shape = maps.soft_mask.shape
-        shift = 2 * polynomial(displacement, grid_axes(shape)) * shape[2]
-        return CoilMaps(sample_along_x(maps.values, shift[None]), sample_along_x(maps.soft_mask, shift))
-
-    further = tuple(replace(each, coils=moved(each.coils)) for each in calibration.further)
-    return replace(mirrored, coils=moved(calibration.coils), further=further, displacement=-displacement)
-
-
-def _mirrored(field: Field, n_samples: int) -> Field:
-    if field.sampled is not None:
-        return replace(field, sampled=np.ascontiguousarray(field.sampled[:, ::-1]))
-    coefficients = field.coefficients.copy()
-    angles = 2 * np.pi / field.period * (n_samples - 1) * np.arange(1, len(coefficients) // 2 + 1)
-    turned = (coefficients[1::2] - 1j * coefficients[2::2]) * np.exp(1j * angles)[:, None, None, None]
-    coefficients[1::2], coefficients[2::2] = turned.real, turned.imag
-    return replace(field, coefficients=coefficients)
+    field, last = calibration.field, calibration.encoding.n_samples - 1
+    if field.sampled is None:
+        field = field.from_sample(last)
+        field.coefficients[2::2] *= -1
+    else:
+        field = replace(field, sampled=np.ascontiguousarray(field.sampled[:, ::-1]))
+    if (drift := calibration.displacement) is None:
+        return replace(calibration, field=field)
+    # The same drift now displaces the signal the other way.
+    first, *further = (each.displaced(-2 * drift) for each in calibration.map_sets)
+    return replace(calibration, field=field, coils=first.coils, further=tuple(further), displacement=-drift)
 
 
 def rescale_coils(coils: CoilFit, ratios: Real) -> CoilFit:
@@ -69,22 +57,3 @@ def leaves_tissue_unseen(maps: CoilMaps, ratios: Real) -> bool:
         ratio > 1.02 and (maps.soft_mask.compress(np.abs(at) >= _SLAB_EDGE, axis) > 0).any()
         for axis, (at, ratio) in enumerate(zip(grid_axes(maps.soft_mask.shape), ratios[:2], strict=False))
     )
-
-
-def rescale_field(fit: FieldFit, ratios: Real) -> FieldFit:
-    """The fit in the positions of a field of view that is ``(z, y)`` times its own."""
-
-    def rescaled(series: Real) -> Real:
-        along_z, along_y = (_stretch(n, ratio) for n, ratio in zip(series.shape[-3:-1], ratios, strict=True))
-        return np.asarray(np.einsum("az,by,...zyx->...abx", along_z, along_y, series))
-
-    field = fit.field and replace(fit.field, coefficients=rescaled(fit.field.coefficients))
-    return replace(
-        fit, field=field, displacement=None if fit.displacement is None else rescaled(fit.displacement)
-    )
-
-
-def _stretch(n: int, ratio: float) -> Real:
-    """``(new, old)``: from the Legendre series of f(u) to that of f(ratio u)."""
-    nodes = np.cos(np.pi * (np.arange(n) + 0.5) / n)
-    return np.linalg.solve(legvander(nodes, n - 1), legvander(ratio * nodes, n - 1))

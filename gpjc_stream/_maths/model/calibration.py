@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -54,6 +54,13 @@ class MapSet:
         z, y = (at - np.where(at < 0, -1, 1) * far for at, far in zip(axes[:2], self.beyond, strict=True))
         return z, y, axes[2]
 
+    def displaced(self, displacement: Real) -> MapSet:
+        """The maps where a drift, as in `SignalModel`, puts their signal."""
+        maps, shape = self.coils, self.coils.soft_mask.shape
+        shift = -polynomial(displacement, self.places(grid_axes(shape))) * shape[2]
+        moved = CoilMaps(sample_along_x(maps.values, shift[None]), sample_along_x(maps.soft_mask, shift))
+        return MapSet(moved, self.beyond)
+
 
 @dataclass(frozen=True, eq=False)
 class Field:
@@ -77,6 +84,14 @@ class Field:
         index = np.arange(len(self.coefficients))[:, None]
         angle = 2 * np.pi / self.period * ((index + 1) // 2) * np.asarray(samples, float)
         return np.asarray(np.where((index % 2 == 1) | (index == 0), np.cos(angle), np.sin(angle)))
+
+    def from_sample(self, sample: float) -> Field:
+        """A periodic field with time counted from this sample."""
+        coefficients = self.coefficients.copy()
+        angles = 2 * np.pi / self.period * sample * np.arange(1, len(coefficients) // 2 + 1)
+        turned = (coefficients[1::2] + 1j * coefficients[2::2]) * np.exp(-1j * angles)[:, None, None, None]
+        coefficients[1::2], coefficients[2::2] = turned.real, turned.imag
+        return Field(self.period, coefficients)
 
     def maps(self, axes: Axes) -> Real:
         """``(waveform, z, y, x)`` amplitudes in radians."""
@@ -155,6 +170,15 @@ def polynomial(coefficients: Real, axes: Axes) -> Real:
     """``(..., z, y, x)`` values of a Legendre series in twice the position."""
     sizes = coefficients.shape[-3:]
     return apply_separable(coefficients, [legendre(axis, n) for n, axis in zip(sizes, axes, strict=True)])
+
+
+def stretched(series: Real, ratios: Iterable[float]) -> Real:
+    """From the ``(..., z, y, x)`` Legendre series of f(z, y, x) to that of f(ratio z, ratio y, x)."""
+    for axis, ratio in zip((-3, -2), ratios, strict=True):
+        nodes = np.cos(np.pi * (np.arange(n := series.shape[axis]) + 0.5) / n)
+        change = np.linalg.solve(legvander(nodes, n - 1), legvander(ratio * nodes, n - 1))
+        series = series if ratio == 1 else np.moveaxis(np.tensordot(change, series, (1, axis)), 0, axis)
+    return series
 
 
 def legendre(axis: Real, count: int) -> Real:

@@ -94,3 +94,8 @@ class Lines:
             )
         if not np.issubdtype(self.k.dtype, np.integer):
             raise GpjcError(f"k must hold whole line numbers, not {self.k.dtype}")
+
+
+def some_lines(lines: Lines, chosen: Mask | Integers) -> Lines:
+    """Those that a mask or some indices choose."""
+    return Lines(lines.k[chosen], lines.data[chosen])

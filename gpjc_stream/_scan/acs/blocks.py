@@ -9,14 +9,13 @@ import numpy as np
 
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._host.threads import parallel_map
+from gpjc_stream._maths.calibrate.evidence import FEWEST_LINES
 from gpjc_stream._maths.model.encoding import Complex, Encoding, Lines
-from gpjc_stream._scan.lines.coverage import Extent, extent_of, sizes_of
+from gpjc_stream._scan.lines.coverage import Extent, sizes_of
 from gpjc_stream._scan.lines.readouts import Acquired, changed_layout, out_of_range
 
 K: TypeAlias = tuple[int, int]
 
-MIN_LINES = 6
-"""The narrowest block, along each encoded axis, that can be calibrated from."""
 _LINES_AT_ONCE = 64
 _QUIET_LINES = 4
 """A block rests once this many other lines of its slice have passed. Fewer pass if blocks alternate."""
@@ -28,12 +27,14 @@ class LineBlock:
     Only the first echo counts. Repeats of a line are averaged; other repetitions and phases only fill gaps.
 
     first: the readout that began the block, for its layout and geometry.
+    seen: the lines' values of kz and of ky.
     """
 
     def __init__(self, first: Acquired) -> None:
         self.first, self.layout = first, first.layout
         self._lines: dict[K, list[Acquired]] = {}
         self._others: set[K] = set()
+        self.seen: tuple[set[int], set[int]] = set(), set()
 
     def __len__(self) -> int:
         return len(self._lines)
@@ -50,6 +51,8 @@ class LineBlock:
             raise GpjcError(
                 f"an ACS readout has {changed_layout(line.layout, self.layout)} ones of its block"
             )
+        self.seen[0].add(line.k[0])
+        self.seen[1].add(line.k[1])
         repeats = self._lines.setdefault(line.k, [])
         if not repeats or repeats[0].key == line.key:
             repeats.append(line)
@@ -79,7 +82,8 @@ class LineBlock:
     @property
     def extent(self) -> Extent:
         """The rectangle around the lines."""
-        return extent_of(self._lines)
+        along_z, along_y = self.seen
+        return (min(along_z), max(along_z)), (min(along_y), max(along_y))
 
     def starts_at_zero(self) -> bool:
         """Whether the line counters start at 0, as they do in a block that has its own."""
@@ -153,7 +157,7 @@ def is_centred(extent: Extent, slack: int = 2) -> bool:
     return all(abs(low + high) <= slack for low, high in extent)
 
 
-def wide_enough(extent: Extent, encoding: Encoding, n_lines: int = MIN_LINES) -> bool:
+def wide_enough(extent: Extent, encoding: Encoding, n_lines: int = FEWEST_LINES) -> bool:
     """Whether a rectangle has ``n_lines``, or the whole matrix, along z and y."""
     return all(size >= min(n_lines, n) for size, n in zip(sizes_of(extent), encoding.matrix, strict=False))
 

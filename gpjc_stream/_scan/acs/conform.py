@@ -8,16 +8,10 @@ import numpy as np
 
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._maths.model.encoding import Encoding, Lines, Real
-from gpjc_stream._scan.acs.gathering import AcsLines
+from gpjc_stream._scan.acs.choosing import AcsLines
 from gpjc_stream._scan.lines.layout import Layout, describe
 
 _MOST_RATIO = 4
-
-
-def same_readout(one: Layout, other: Layout) -> bool:
-    """Whether two layouts sample kx alike, over the same field of view."""
-    same_width = one.frame.encoded_fov_mm[2] == other.frame.encoded_fov_mm[2]
-    return same_width and _is_same(one.encoding, other.encoding)
 
 
 def fov_ratios(chosen: AcsLines, layout: Layout) -> Real:
@@ -59,23 +53,26 @@ def conform_standard(chosen: AcsLines, layout: Layout) -> Lines:
     return Lines(lines.k, lines.data @ weights)
 
 
-def conform_modulated(chosen: AcsLines, layout: Layout, doubts: list[str]) -> Lines:
-    """Modulated lines can only be cut shorter, and even that adds to ``doubts``."""
-    source, target = _readout_of(chosen, layout), layout.encoding
-    if not _is_same(source, target):
-        ours, theirs = (
-            f"{each.n_samples} samples at {each.oversampling:g}x with the echo at {each.center_sample:g}"
-            for each in (source, target)
-        )
-        difference = f"the modulated ACS has {ours} and the imaging lines {theirs}"
-        if not _is_window(source, target):
-            raise GpjcError(f"{difference}; both need the same readout")
-        doubts.append(f"{difference}; the modulation is taken to be timed alike about the echo")
+def conform_modulated(chosen: AcsLines, layout: Layout) -> Lines:
+    """Modulated lines can only be cut shorter."""
+    if not _is_window(_readout_of(chosen, layout), layout.encoding):
+        raise GpjcError(f"{_difference(chosen, layout)}; both need the same readout")
     return conform_standard(chosen, layout)
 
 
-def _is_same(one: Encoding, other: Encoding) -> bool:
-    return one.n_samples == other.n_samples and _is_window(one, other)
+def shortened(chosen: AcsLines, layout: Layout) -> str:
+    """A warning if `conform_modulated` cuts these lines, else nothing."""
+    if chosen.first.layout.encoding.n_samples == layout.encoding.n_samples:
+        return ""
+    return f"{_difference(chosen, layout)}; the modulation is taken to be timed alike about the echo"
+
+
+def _difference(chosen: AcsLines, layout: Layout) -> str:
+    ours, theirs = (
+        f"{each.n_samples} samples at {each.oversampling:g}x with the echo at {each.center_sample:g}"
+        for each in (_readout_of(chosen, layout), layout.encoding)
+    )
+    return f"the modulated ACS has {ours} and the imaging lines {theirs}"
 
 
 def _is_window(source: Encoding, target: Encoding) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from gpjc_stream._chain.context import Context
+from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._maths.calibrate.noise import noise_covariance, whitener_for, whitener_from_acs
 from gpjc_stream._maths.model.encoding import Complex, Encoding, Lines
@@ -60,13 +61,15 @@ class Whitening:
         covariance, measured_us = self._covariance(), self._dwell_us
         if covariance is None:
             if self.n_readouts:
-                self._context.warn("the noise readouts are all zero or too short, and are not used")
+                self._context._doubt(
+                    Doubt(Code.NOISE, "the noise readouts are all zero or too short, and are not used")
+                )
             if not (stored := find_noise(self._context, standard.data.shape[1])):
                 return whitener_from_acs(standard, encoding)
             covariance, measured_us = stored.covariance, stored.dwell_us
         whitener, warnings = whitener_for(covariance * _ratio(measured_us, dwell_us), standard, encoding)
         for warning in warnings:
-            self._context.warn(warning)
+            self._context._doubt(warning)
         return whitener
 
 

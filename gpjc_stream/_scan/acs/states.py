@@ -6,16 +6,16 @@ import numpy as np
 
 from gpjc_stream._maths.calibrate.modulation_checks import lines_agree
 from gpjc_stream._maths.model.encoding import Complex, Lines
-from gpjc_stream._scan.acs.selection import StateAcs
+from gpjc_stream._scan.acs.blocks import LineBlock
 from gpjc_stream._scan.lines.readouts import counter_of
 from gpjc_stream._scan.settings import COUNTERS
 
 _N_LINES = 16
 
 
-def untold_states(acs: StateAcs, whitener: Complex) -> str:
+def untold_states(block: LineBlock | None, name: str, whitener: Complex) -> str:
     """A warning if the modulated ACS repeats its lines with another modulation, else nothing."""
-    pairs = acs.labelled_modulated.repeats()[:_N_LINES] if acs.labelled_modulated else []
+    pairs = block.repeats()[:_N_LINES] if block else []
     if not pairs:
         return ""
     one, other = (
@@ -26,14 +26,14 @@ def untold_states(acs: StateAcs, whitener: Complex) -> str:
     if not has_signal or lines_agree(one, other, whitener):
         return ""
     names = [
-        name
-        for name in COUNTERS
-        if any(counter_of(a.head, name) != counter_of(b.head, name) for a, b in pairs)
+        each
+        for each in COUNTERS
+        if any(counter_of(a.head, each) != counter_of(b.head, each) for a, b in pairs)
     ]
     remedy = (
         f"set state_counter={' or '.join(names)}" if names else "give each a counter, and set state_counter"
     )
     return (
-        f"the modulated ACS of {acs.name} repeats its lines with other signals, so the modulation seems "
+        f"the modulated ACS of {name} repeats its lines with other signals, so the modulation seems "
         f"to have several states: {remedy}"
     )

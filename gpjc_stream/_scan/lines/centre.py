@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._mrd.messages import Readout, ismrmrd
 from gpjc_stream._scan.lines.header import STEPS, Space
 
@@ -90,6 +91,9 @@ class CentreCheck:
             limits = self._space.limits
             limits[STEPS[axis]] = replace(limits[STEPS[axis]], center=found)
             self._warn(
-                f"the header puts the centre of k-space at {STEPS[axis]} = {stated}, but the data have it at "
-                f"{found}, as partial Fourier lines that count from 0 do; {found} is used"
+                Doubt(
+                    Code.HEADER,
+                    f"the header puts the centre of k-space at {STEPS[axis]} = {stated}, but the data have it at "
+                    f"{found}, as partial Fourier lines that count from 0 do; {found} is used",
+                )
             )

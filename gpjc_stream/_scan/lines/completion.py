@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 
+from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._mrd.messages import TICK_S
 from gpjc_stream._scan.items import ImageKey
@@ -160,11 +161,16 @@ class Completion:
         lack = self._lack(image, coverage)
         if not lack and (coverage.regular or image.flagged):
             self._last_pattern = set(image.counts)
-        doubts = [f"the image of {image.key} may be incomplete: {lack}"] if lack else []
+        doubts: list[str] = (
+            [Doubt(Code.INCOMPLETE, f"the image of {image.key} may be incomplete: {lack}")] if lack else []
+        )
         if len(image.averages) == 1 and image.counts.total() > 1.5 * n_lines:
             doubts.append(
-                f"the lines of {image.key} repeat with the same counters and are averaged; "
-                "echoes, slices and repetitions each need their counter"
+                Doubt(
+                    Code.REPEATS,
+                    f"the lines of {image.key} repeat with the same counters and are averaged; "
+                    "echoes, slices and repetitions each need their counter",
+                )
             )
         return doubts
 

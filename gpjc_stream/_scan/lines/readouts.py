@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._maths.model.encoding import Complex, Real
 from gpjc_stream._mrd.flags import ACS, BOTH, ENDS, REVERSE
@@ -203,7 +204,7 @@ class ReadoutSorter:
         if self.imaging is None:
             self.imaging = layout
             for note in layout.notes:
-                self._warn(note)
+                self._warn(Doubt(Code.HEADER, note))
         elif (layout.encoding, layout.frame) != (self.imaging.encoding, self.imaging.frame):
             raise self._error(f"has {changed_layout(layout, self.imaging)} imaging lines")
 

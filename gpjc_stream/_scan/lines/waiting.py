@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 
 from gpjc_stream._maths.model.encoding import Complex, Integers, Real
-from gpjc_stream._scan.acs.gathering import REACH
 from gpjc_stream._scan.lines.readouts import Acquired
 
 _EXACT_BYTES = 32 << 20
@@ -26,10 +25,10 @@ class WaitingLines:
         self._lines: deque[tuple[Acquired, tuple[Integers, Real] | None]] = deque()
         self.n_bytes = 0
 
-    def add(self, line: Acquired) -> None:
-        """Hold a line."""
+    def add(self, line: Acquired, exact: bool) -> None:
+        """Hold a line. exact: whether it is near the centre of k-space."""
         packed = None
-        if self.n_bytes > _EXACT_BYTES and max(map(abs, line.k)) > REACH:
+        if self.n_bytes > _EXACT_BYTES and not exact:
             packed, line = (
                 _pack(line.data),
                 replace(line, data=np.empty((0, line.data.shape[1]), np.complex64)),

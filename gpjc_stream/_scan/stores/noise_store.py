@@ -13,6 +13,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from gpjc_stream._chain.context import Context
+from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._files.atomic import atomic_output
 from gpjc_stream._maths.model.encoding import Complex
@@ -113,7 +114,7 @@ def find_noise(context: Context, n_coils: int) -> StoredNoise | None:
         noise = load_noise(context.noise_folder(), named[-1])
         order = _channel_order(noise, labels, n_coils)
     except GpjcError as reason:  # the id stays out of the message: Siemens builds it from the patient's
-        context.warn(f"the noise scan that the header depends on is not used: {reason}")
+        context._doubt(Doubt(Code.NOISE, f"the noise scan that the header depends on is not used: {reason}"))
         return None
     return StoredNoise(noise.covariance[np.ix_(order, order)], noise.dwell_us, labels)
 

@@ -19,13 +19,11 @@ import numpy as np
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._files.atomic import FileKind, atomic_output, protect_input
 from gpjc_stream._maths.model.calibration import SignalModel
-from gpjc_stream._scan.acs.decisions import Waiting
-from gpjc_stream._scan.acs.selection import SliceAcs, StateAcs
+from gpjc_stream._scan.calibrator import Calibrations, SliceCalibration
 from gpjc_stream._scan.lines.header import ScanHeader
 from gpjc_stream._scan.lines.layout import Layout
 from gpjc_stream._scan.lines.readouts import Acquired, State, placement_of
 from gpjc_stream._scan.settings import ScanSettings
-from gpjc_stream._scan.slices import Calibrations, FieldStep, SliceCalibration
 from gpjc_stream._scan.stores.calibration_format import calibration_from_bytes, calibration_to_bytes
 
 FORMAT_VERSION = 2
@@ -88,6 +86,7 @@ def save_calibrations(
                 identity["coil labels"] = json.dumps(header.coil_labels)
                 identity["doubts"] = json.dumps(found.doubts)
                 identity["state counter"] = state_counter
+                identity["presumed plain"] = json.dumps(found.presumed_plain)
                 archive.writestr(_entry(index, state), calibration_to_bytes(found.calibration, identity))
 
 
@@ -110,15 +109,6 @@ class SavedCalibrations:
             raise GpjcError(f"{self._name} cannot be read: {error.strerror}") from None
         except (zipfile.BadZipFile, EOFError, KeyError, NotImplementedError, ValueError):
             raise GpjcError(f"{self._name} is damaged, or is not a calibration file") from None
-
-    def load(self, acs: SliceAcs) -> Waiting[FieldStep]:
-        """In place of calibrating a slice."""
-        yield from ()
-        return self._load_state
-
-    def _load_state(self, acs: StateAcs) -> Waiting[SliceCalibration]:
-        yield from ()
-        return self.calibration_for(acs.first)
 
     def calibration_for(self, line: Acquired) -> SliceCalibration:
         """The calibration of an imaging line's slice and state, or an error that names the mismatch."""
@@ -145,7 +135,8 @@ class SavedCalibrations:
             if len(values) != len(saved[name]) or not np.abs(saved[name] - values).max() <= _TOLERANCES[name]:
                 raise self._mismatch(name, *(_numbers(each) for each in (saved[name].tolist(), values)))
         self._check_period(calibration)
-        found = SliceCalibration(calibration, line.layout, placement, dwell_us, doubts)
+        presumed = identity.get("presumed plain") == "true" and not self._settings.unmodulated
+        found = SliceCalibration(calibration, line.layout, placement, dwell_us, doubts, presumed)
         return found if own else found.mirrored()
 
     def _check_coils(self, n_saved: int, labels: tuple[str, ...], n_coils: int) -> None:

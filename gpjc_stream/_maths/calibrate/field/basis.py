@@ -41,6 +41,11 @@ class Basis:
         out[..., orders[:, 0], orders[:, 1], orders[:, 2]] = weights[..., used]
         return out
 
+    def weights(self, tensor: Real) -> Real:
+        """The inverse of `tensor`."""
+        room = [(0, 0)] * (tensor.ndim - 3) + [(0, self.degree + 1)] * 3
+        return np.asarray(np.pad(tensor, room)[(..., *self.orders.T)])
+
     def evaluate(self, weights: Real, axes: Axes) -> Real:
         """``(..., z, y, x)`` values of ``(..., polynomial)`` weights."""
         return polynomial(self.tensor(weights), axes)
@@ -69,6 +74,20 @@ class PeriodicModel:
     counts: Integers
     detuning: float = 0.0
     detuning_error: float = np.inf
+
+    @classmethod
+    def of(cls, field: Field, centre: float, basis: Basis, n_waveforms: int, drift: Real) -> PeriodicModel:
+        """A field with room for more waveforms. centre: the sample at the centre of k-space."""
+        weights = basis.weights(field.from_sample(centre).coefficients)
+        used = basis.count(basis.degrees[np.flatnonzero(weights.any(0)).max(initial=0)])
+        harmonics = np.pad(weights[:n_waveforms, :used], [(0, max(n_waveforms - len(weights), 0)), (0, 0)])
+        return cls(basis, field.period, harmonics, drift, np.append(harmonics.any(1) * used, 0))
+
+    def field(self, centre: float) -> Field:
+        """The inverse of `of`, without the harmonics that the data did not ask for."""
+        n_harmonics = max(1, (int(np.flatnonzero(self.harmonics.any(1)).max(initial=0)) + 1) // 2)
+        coefficients = self.basis.tensor(self.harmonics[: 2 * n_harmonics + 1])
+        return Field(float(self.period), coefficients).from_sample(-centre)
 
     def weights(self, angles: Real) -> Real:
         """``(instant, polynomial)`` at ``angles``."""

@@ -2,43 +2,43 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 
+from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._host.threads import single_threaded_blas
 from gpjc_stream._maths.calibrate.blocks import check_lines, gather, power, principal_coils
 from gpjc_stream._maths.calibrate.coils.maps import standard_rectangle
-from gpjc_stream._maths.calibrate.field.aperiodic.fit import HARMLESS, AperiodicFit, fit_aperiodic
+from gpjc_stream._maths.calibrate.field.alignment import align
+from gpjc_stream._maths.calibrate.field.aperiodic.fit import AperiodicFit, fit_aperiodic
 from gpjc_stream._maths.calibrate.field.aperiodic.readout_residual import periodic_readout_residual
-from gpjc_stream._maths.calibrate.field.periodicity import SHORTEST_PERIOD
 from gpjc_stream._maths.calibrate.field.prediction import Blocks
 from gpjc_stream._maths.calibrate.field.search import (
-    CLEAN,
-    HARMLESS_SLIP,
     Attempt,
+    continue_from,
     search,
     without_modulation,
 )
+from gpjc_stream._maths.calibrate.modulation_checks import ghosting, looks_modulated
 from gpjc_stream._maths.calibrate.noise import noise_variance
-from gpjc_stream._maths.calibrate.side_bands import ghosting, looks_modulated
-from gpjc_stream._maths.model.calibration import Field
+from gpjc_stream._maths.calibrate.period import check_period, other_period
+from gpjc_stream._maths.model.calibration import Field, MapSet, stretched
 from gpjc_stream._maths.model.encoding import Complex, Encoding, Lines, Real
-
-_DOUBTFUL = 0.10  # a residual, as a fraction of the signal
-_REFUSED_SLIP = 0.15  # radians at the ends of the readout
-_GHOSTS = 0.02  # the least difference in `ghosting` that is not chance
-_CLEAR_GHOSTS = 0.3
+from gpjc_stream._maths.thresholds import (
+    CLEAN,
+    CLEAR_GHOSTS,
+    DOUBTFUL,
+    GHOSTS,
+    HARMLESS_CYCLES,
+    HARMLESS_SLIP,
+)
 
 
 class NoFitError(GpjcError):
-    """No field turns the standard ACS into the modulated one."""
-
-
-class WrongPeriodError(GpjcError):
-    """The modulation repeats, but not at the announced period."""
+    """The lines do not give a field."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +52,8 @@ class FieldFit:
     times: the samples at which the fit was checked: of one period, or of the readout if there are waveforms.
     residual_by_time: ``residual`` at each of them.
     source: where the field came from.
+    map_sets: those of the places that wrap onto each other, if the field has told them apart.
+    has_moved: whether the subject has, since the standard ACS.
     """
 
     field: Field | None
@@ -60,38 +62,43 @@ class FieldFit:
     residual_over_noise: float
     times: Real
     residual_by_time: Real
-    warnings: tuple[str, ...]
-    source: str = "the modulated ACS"
+    doubts: tuple[Doubt, ...]
+    source: str = ""
+    map_sets: tuple[MapSet, ...] = ()
+    has_moved: bool = False
 
 
 def fit_field(
-    standard: Lines, modulated: Lines, whitener: Complex, encoding: Encoding, period: float | None
+    standard: Lines,
+    modulated: Lines,
+    whitener: Complex,
+    encoding: Encoding,
+    period: float | None,
+    likely: Field | None = None,
 ) -> FieldFit:
-    """The phase that turns the standard ACS into the modulated one. A ``period`` of None is estimated."""
+    """The phase that turns the standard ACS into the modulated one. A ``period`` of None is estimated.
+
+    likely: a field that spares the search, if it is near the right one.
+    """
     check_lines(standard, whitener.shape[1], encoding, "standard ACS")
     check_lines(modulated, whitener.shape[1], encoding, "modulated ACS")
-    if period is not None and not SHORTEST_PERIOD <= period <= encoding.n_samples:
-        raise GpjcError(
-            f"period_samples is {period:g}, but a period must be from {SHORTEST_PERIOD} samples "
-            f"to the readout's {encoding.n_samples}"
-        )
+    check_period(period, encoding.n_samples)
     with single_threaded_blas():
         blocks = _blocks(standard, modulated, whitener, encoding)
         ghosts = ghosting(blocks)
-        if ghosts < -_GHOSTS and looks_modulated(standard, whitener, encoding, modulated):
+        if ghosts < -GHOSTS and looks_modulated(standard, whitener, encoding, modulated):
             raise _swapped()
         plain = without_modulation(blocks)
-        if plain.misfit.of_signal < CLEAN and abs(ghosts) < 2 * _GHOSTS:
+        if plain.misfit.of_signal < CLEAN and abs(ghosts) < 2 * GHOSTS:
             return _no_field(plain, standard, whitener)
-        if (best := _best_form(blocks, period)) is not None:
-            if ghosts < -_GHOSTS:
+        near = continue_from(blocks, likely) if likely and likely.sampled is None else None
+        if best := _best_form(blocks, period, near if near and near.misfit.of_signal < CLEAN else None):
+            if ghosts < -GHOSTS:
                 raise _swapped()
-            if isinstance(best, AperiodicFit):
-                return _aperiodic(best)
-            return result_of(best) if period is None else _checked(best, period)
-        if ghosts < -_CLEAR_GHOSTS:
+            return _aperiodic(best) if isinstance(best, AperiodicFit) else _checked(best, period)
+        if ghosts < -CLEAR_GHOSTS:
             raise _swapped()
-        if plain.misfit.of_signal < 2 * _DOUBTFUL and abs(ghosts) < 2 * _GHOSTS:
+        if plain.misfit.of_signal < 2 * DOUBTFUL and abs(ghosts) < 2 * GHOSTS:
             return _no_field(plain, standard, whitener)
     suspicion = (
         "the period was not found (set period_samples)"
@@ -104,16 +111,46 @@ def fit_field(
     )
 
 
-def _best_form(blocks: Blocks, period: float | None) -> Attempt | AperiodicFit | None:
-    """The periodic fit, unless the cycles differ by enough to harm the image."""
+def continue_fit(
+    fit: FieldFit, standard: Lines, lines: Lines, whitener: Complex, encoding: Encoding, first_sample: int
+) -> FieldFit:
+    """A rough fit to the lines, with what the standard ACS adds once it is brought to their pose.
+
+    That is the constant phase, and how the cycles differ if they do. first_sample: the one acquired first.
+    """
+    if fit.field is None:
+        return fit
+    with single_threaded_blas():
+        try:
+            blocks, field = align(_blocks(standard, lines, whitener, encoding), fit.field, first_sample)
+        except GpjcError:  # the lines show no echo within the standard ACS
+            return fit
+        near = continue_from(blocks, field) if blocks and field.sampled is None else None
+        best = _best_form(blocks, None, near) if blocks and (near or field.sampled is not None) else None
+    if isinstance(best, AperiodicFit):
+        return replace(_aperiodic(best), map_sets=fit.map_sets)
+    if fit.field.sampled is not None:
+        return result_of(best) if best else fit
+    if best and best.misfit.of_signal < DOUBTFUL:
+        basis, constant = best.model.basis, best.model.field(encoding.center_sample).coefficients[0]
+        maps = np.vstack([basis.weights(constant), basis.weights(field.coefficients[1:])])
+        field = replace(field, coefficients=basis.tensor(maps))
+    return replace(fit, field=field)
+
+
+def _best_form(blocks: Blocks, period: float | None, best: Attempt | None) -> Attempt | AperiodicFit | None:
+    """The periodic fit, unless the cycles differ by enough to harm the image. best: spares its search."""
     aperiodic = cache(lambda: fit_aperiodic(blocks, period))
-    best = search(
+    best = best or search(
         blocks, period, lambda left: (free := aperiodic()) is not None and free.ends_the_search(left)
     )
-    periodic = None if best is None else periodic_readout_residual(best.template, best.model)
-    if periodic is not None and periodic.harm < HARMLESS:
+    if best is None:
+        return free if (free := aperiodic()) is not None and free.beats(None) else None
+    periodic = periodic_readout_residual(best.template, best.model)
+    if periodic.harm < HARMLESS_CYCLES:
         return best
-    free = aperiodic()
+    repeats_at_echo = best.misfit.of_signal < 2 * CLEAN and not aperiodic.cache_info().currsize
+    free = fit_aperiodic(blocks, period, best.model) if repeats_at_echo else aperiodic()
     return free if free is not None and free.beats(periodic) else best
 
 
@@ -148,10 +185,9 @@ def _no_field(plain: Attempt, standard: Lines, whitener: Complex) -> FieldFit:
     if looks_modulated(standard, whitener, encoding):
         raise GpjcError("both ACS blocks are modulated: the standard ACS needs the modulation switched off")
     misfit = plain.misfit
-    warnings: tuple[str, ...] = ()
-    if misfit.of_signal > _DOUBTFUL:
-        warnings = (f"the ACS blocks show no modulation, yet differ by {misfit.of_signal:.0%}",)
-    return FieldFit(None, None, misfit.of_signal, misfit.of_noise, np.zeros(0), np.zeros(0), warnings)
+    text = f"the ACS blocks show no modulation, yet differ by {misfit.of_signal:.0%}"
+    doubts = (Doubt(Code.FIELD, text),) * (misfit.of_signal > DOUBTFUL)
+    return FieldFit(None, None, misfit.of_signal, misfit.of_noise, np.zeros(0), np.zeros(0), doubts)
 
 
 def _swapped() -> GpjcError:
@@ -161,52 +197,46 @@ def _swapped() -> GpjcError:
     )
 
 
-def _checked(attempt: Attempt, announced: float) -> FieldFit:
-    """The result, unless the data repeat at another period than the announced one."""
-    if attempt.model.period == announced:
-        return result_of(attempt)
-    found = attempt.model.period
-    message = f"the modulation repeats every {found:.6g} samples, not every {announced:g}"
-    multiple = max(1, round(announced / found))
-    slip = attempt.slip(found * multiple / announced - 1)
-    if slip > _REFUSED_SLIP:
-        raise WrongPeriodError(f"{message}: correct period_samples or the header's ModulationPeriodSamples")
-    return result_of(attempt, *([f"{message}; the measured period is used"] if slip > HARMLESS_SLIP else []))
+def _checked(attempt: Attempt, announced: float | None) -> FieldFit:
+    """The result, with a doubt if the data repeat at another period than the announced one."""
+    fit, found = result_of(attempt), attempt.model.period
+    if announced and attempt.slip(found * max(1, round(announced / found)) / announced - 1) > HARMLESS_SLIP:
+        return replace(fit, doubts=(other_period(found, announced), *fit.doubts))
+    return fit
 
 
-def _doubts(residual: float) -> tuple[str, ...]:
-    if residual <= _DOUBTFUL:
-        return ()
-    return (
+def _doubts(residual: float) -> tuple[Doubt, ...]:
+    text = (
         f"the calibrated field leaves {residual:.0%} of the modulated ACS unexplained, so expect "
-        "artefacts: the subject may have moved, or the modulation may change from line to line",
+        "artefacts: the subject may have moved, or the modulation may change from line to line"
     )
+    return (Doubt(Code.FIELD, text),) * (residual > DOUBTFUL)
 
 
 def _aperiodic(found: AperiodicFit) -> FieldFit:
     left = found.left
     misfit = left.residual, left.residual_over_noise, left.times.astype(float), left.residual_by_time
-    return FieldFit(found.field, None, *misfit, _doubts(left.residual))
+    return FieldFit(found.field, found.displacement, *misfit, _doubts(left.residual))
 
 
-def result_of(attempt: Attempt, *warnings: str) -> FieldFit:
+def result_of(attempt: Attempt) -> FieldFit:
     """The periodic field of an attempt."""
     model, misfit, encoding = attempt.model, attempt.misfit, attempt.template.blocks.encoding
-    # Count time from the first sample, and drop the harmonics that the data did not ask for.
-    n_harmonics = max(1, (int(np.flatnonzero(model.harmonics.any(1)).max(initial=0)) + 1) // 2)
-    harmonics = model.harmonics[: 2 * n_harmonics + 1].copy()
-    turn = np.exp(2j * np.pi * np.arange(1, n_harmonics + 1) * encoding.center_sample / model.period)
-    turned = (harmonics[1::2] + 1j * harmonics[2::2]) * turn[:, None]
-    harmonics[1::2], harmonics[2::2] = turned.real, turned.imag
-    voxels = attempt.template.over_object(model.basis, model.drift) * encoding.matrix[2]
     times = (misfit.angles * model.period / (2 * np.pi) + encoding.center_sample) % model.period
     order = np.argsort(times)
     return FieldFit(
-        Field(float(model.period), model.basis.tensor(harmonics)),
-        model.basis.tensor(model.drift) if voxels > 0.015 else None,
+        model.field(encoding.center_sample),
+        attempt.template.displacement(model),
         misfit.of_signal,
         misfit.of_noise,
         times[order],
         misfit.by_instant[order],
-        warnings + _doubts(misfit.of_signal),
+        _doubts(misfit.of_signal),
     )
+
+
+def rescale_field(fit: FieldFit, ratios: Real) -> FieldFit:
+    """The fit in the positions of a field of view that is ``(z, y)`` times its own."""
+    field = fit.field and replace(fit.field, coefficients=stretched(fit.field.coefficients, ratios))
+    drift = None if fit.displacement is None else stretched(fit.displacement, ratios)
+    return replace(fit, field=field, displacement=drift, map_sets=fit.map_sets * bool((ratios == 1).all()))

@@ -12,8 +12,6 @@ from gpjc_stream._maths.calibrate.field.normal_equations import Comparison, pred
 from gpjc_stream._maths.calibrate.field.prediction import Samples, Template, take_samples
 from gpjc_stream._maths.model.encoding import Complex, Mask, Real
 
-SATISFYING = 0.08  # a residual, as a fraction of the signal, that is worth no second try
-
 
 @dataclass(frozen=True, eq=False)
 class Misfit:

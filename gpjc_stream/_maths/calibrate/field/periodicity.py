@@ -7,10 +7,8 @@ import scipy.fft
 
 from gpjc_stream._maths.calibrate.blocks import along_lines, fourier_matrix, power
 from gpjc_stream._maths.calibrate.field.prediction import Blocks
+from gpjc_stream._maths.calibrate.period import SHORTEST_PERIOD
 from gpjc_stream._maths.model.encoding import Complex, Real, positions
-
-SHORTEST_PERIOD = 3
-FEWEST_CYCLES = 2
 
 
 def candidate_periods(blocks: Blocks) -> list[float]:

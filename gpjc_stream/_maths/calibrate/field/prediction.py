@@ -9,8 +9,9 @@ import scipy.fft
 from scipy import ndimage
 
 from gpjc_stream._host.threads import n_threads
+from gpjc_stream._maths import thresholds
 from gpjc_stream._maths.calibrate.blocks import Block, along_lines, fourier_matrix, power
-from gpjc_stream._maths.calibrate.field.basis import Basis
+from gpjc_stream._maths.calibrate.field.basis import Basis, PeriodicModel
 from gpjc_stream._maths.model.calibration import move_signal
 from gpjc_stream._maths.model.encoding import Axes, Complex, Encoding, Integers, Mask, Real, phasor
 
@@ -35,6 +36,11 @@ class Blocks:
     @property
     def is_volume(self) -> bool:
         return len(self.standard.kz) > 1 and len(self.standard.ky) > 1
+
+    @property
+    def instant_counts(self) -> tuple[int, int]:
+        """At how many instants of the period a smooth waveform is fitted, and one with corners."""
+        return (13, 31) if self.is_volume else (17, 47)
 
     def basis(self, thorough: bool = False) -> Basis:
         """The polynomials that these blocks can tell apart."""
@@ -73,6 +79,11 @@ class Template:
         z, y, x = (axis[::2] for axis in self.axes)
         squares = basis.evaluate(weights, (z, y, x)).reshape(-1, density.size) ** 2
         return float(np.sqrt((squares @ density).mean() / density.sum()))
+
+    def displacement(self, model: PeriodicModel) -> Real | None:
+        """A model's drift as `SignalModel` has it, or None if it is too small to matter."""
+        voxels = self.over_object(model.basis, model.drift) * self.blocks.encoding.matrix[2]
+        return model.basis.tensor(model.drift) if voxels > thresholds.LEAST_DRIFT else None
 
     def displaced(self, basis: Basis, drift: Real) -> Template:
         """The template with its signal where a drift, in fields of view, puts it."""

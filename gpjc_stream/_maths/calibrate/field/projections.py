@@ -2,53 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._errors import GpjcError
-from gpjc_stream._maths.calibrate.field.fit import FieldFit, WrongPeriodError, fit_field
+from gpjc_stream._maths.calibrate.field.fit import FieldFit, NoFitError
 from gpjc_stream._maths.model.calibration import Field
-from gpjc_stream._maths.model.encoding import Complex, Encoding, Lines, Real
-
-FitRow = Callable[[int, Lines, Lines, Complex, Encoding, float | None], FieldFit]
+from gpjc_stream._maths.model.encoding import Encoding, Lines, Real
 
 
 def fit_field_from_projections(
-    y_plain: Lines,
-    y_wave: Lines,
-    z_plain: Lines,
-    z_wave: Lines,
-    whitener: Complex,
+    pairs: Sequence[tuple[Lines, Lines]],
     encoding: Encoding,
     period: float | None,
-    fit_row: FitRow = lambda _, *arguments: fit_field(*arguments),
+    fit_row: Callable[[int, Lines, Lines, Encoding, float | None], FieldFit],
 ) -> FieldFit:
     """The sum of two fields, each fitted to one row of lines through k-space with and without its wave.
 
     How the y wave varies along z, and the z wave along y, cannot be seen and is taken to be nothing.
-    fit_row: `fit_field`, with the row's axis (0 for z, 1 for y) as a first argument.
+    pairs: along ky, then along kz. fit_row: takes the row's axis, 0 for z, and the pair as one along y.
     """
     fits: list[FieldFit] = []
-    for name, axis, plain, wave in (("y", 1, y_plain, y_wave), ("z", 0, z_plain, z_wave)):
+    for name, axis, (plain, wave) in zip("yz", (1, 0), pairs, strict=True):
         if len(np.unique(np.concatenate([plain.k, wave.k])[:, 1 - axis])) != 1:
             raise GpjcError(f"the {name} projections must all lie on one row of k-space along k{name}")
         rows = [Lines(np.outer(lines.k[:, axis], [0, 1]), lines.data) for lines in (plain, wave)]
         flat = replace(encoding, matrix=(1, max(len(plain.k), 2), encoding.matrix[2]))
         try:
-            try:
-                fit = fit_row(axis, rows[0], rows[1], whitener, flat, period)
-            except WrongPeriodError:
-                if not fits or fits[0].field is None:
-                    raise
-                # The y wave has borne the period out, so the z wave has one of its own.
-                fit = fit_row(axis, rows[0], rows[1], whitener, flat, None)
+            fit = fit_row(axis, rows[0], rows[1], flat, period)
         except GpjcError as error:
-            raise GpjcError(f"in the {name} projections, {error}") from error
-        fits.append(
-            replace(fit, warnings=tuple(f"in the {name} projections, {text}" for text in fit.warnings))
-        )
+            raise (NoFitError if isinstance(error, NoFitError) else GpjcError)(
+                f"in the {name} projections, {error}"
+            ) from error
+        # Once the y wave has borne the period out, the z wave may have one of its own.
+        doubts = [each for each in fit.doubts if not (each.code is Code.PERIOD and fits and fits[0].field)]
+        named = (Doubt(each.code, f"in the {name} projections, {each.text}") for each in doubts)
+        fits.append(replace(fit, doubts=tuple(named)))
         if fit.field is not None and fit.field.sampled is None:
             period = fit.field.period
     y, z = fits
@@ -57,7 +49,7 @@ def fit_field_from_projections(
         worse,
         field=_joined(y.field, z.field, encoding.n_samples),
         displacement=_sum(y.displacement, z.displacement),
-        warnings=y.warnings + z.warnings,
+        doubts=y.doubts + z.doubts,
     )
 
 

@@ -6,15 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpjc_stream._maths import thresholds
 from gpjc_stream._maths.calibrate.field.basis import PeriodicModel, harmonic_waveforms
 from gpjc_stream._maths.calibrate.field.initial_guess import fit_each_instant, smooth_series
-from gpjc_stream._maths.calibrate.field.misfit import SATISFYING, residual_of
+from gpjc_stream._maths.calibrate.field.misfit import residual_of
 from gpjc_stream._maths.calibrate.field.normal_equations import compare, linearise
 from gpjc_stream._maths.calibrate.field.order_selection import solve_jointly
 from gpjc_stream._maths.calibrate.field.prediction import Samples, Template, spread_angles, take_samples
 from gpjc_stream._maths.model.encoding import Mask, Real
 
-_DRIFT_DEGREE = 3
+DRIFT_DEGREE = 3
 _MOST_STEPS = 10
 _LOST = 3.0  # a step of this many radians comes from no minimum
 _SETTLED = 0.02  # radians over the object; the step after one this small is far smaller
@@ -35,7 +36,7 @@ def fit_model(
     weights, good = found
     harmonics = smooth_series(samples.angles, weights, good)
     model = PeriodicModel(
-        basis, period, harmonics, np.zeros(basis.count(_DRIFT_DEGREE)), np.zeros(len(harmonics) + 1, int)
+        basis, period, harmonics, np.zeros(basis.count(DRIFT_DEGREE)), np.zeros(len(harmonics) + 1, int)
     )
     weights[~good] = model.weights(samples.angles[~good])
     return refine(template, _step(template, samples, model, weights, tune, good)[0], n_instants, tune)
@@ -47,14 +48,14 @@ def refine(template: Template, model: PeriodicModel, n_instants: int, tune: bool
     samples = take_samples(template, model.period, spread_angles(model.period, n_instants))
     for _ in range(_MOST_STEPS):
         used = int(model.counts[:-1].max())
-        size = basis.count(max(basis.degrees[max(used - 1, 0)] + 2, _DRIFT_DEGREE))
+        size = basis.count(max(basis.degrees[max(used - 1, 0)] + 2, DRIFT_DEGREE))
         harmonics = np.pad(model.harmonics[:, :used], [(0, 0), (0, size - used)])
         model = replace(model, harmonics=harmonics)
         if samples.period != model.period:
             samples = take_samples(template, model.period, spread_angles(model.period, n_instants))
         model, change, left = _step(template, samples, model, model.weights(samples.angles), tune)
         # A step that is small beside a large residual shows that the phase is not what is wrong.
-        if not max(_SETTLED, 0.4 * left * (left > SATISFYING)) < change < _LOST:
+        if not max(_SETTLED, 0.4 * left * (left > thresholds.SATISFYING)) < change < _LOST:
             break
     return model
 
@@ -73,7 +74,7 @@ def _step(
     comparison = compare(moved, samples, basis, weights)
     if good is not None:
         comparison.weights[~good] = 0
-    equations = linearise(moved, samples, comparison, basis, weights, model.rates(angles), _DRIFT_DEGREE)
+    equations = linearise(moved, samples, comparison, basis, weights, model.rates(angles), DRIFT_DEGREE)
     point = np.hstack([weights, np.tile(np.append(model.drift, 0), (len(angles), 1))])
     new = solve_jointly(equations, model, harmonic_waveforms(len(model.harmonics), angles), point, tune)
     detuning = float(np.clip(new.detuning, -0.02, 0.02)) if tune else 0.0

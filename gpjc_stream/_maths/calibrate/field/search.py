@@ -9,14 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpjc_stream._maths.calibrate.field.basis import Basis, PeriodicModel
-from gpjc_stream._maths.calibrate.field.misfit import SATISFYING, Misfit, measure_misfit
-from gpjc_stream._maths.calibrate.field.periodicity import FEWEST_CYCLES, candidate_periods
+from gpjc_stream._maths.calibrate.field.misfit import Misfit, measure_misfit
+from gpjc_stream._maths.calibrate.field.periodicity import candidate_periods
 from gpjc_stream._maths.calibrate.field.prediction import Blocks, Template, make_template, spread_angles
-from gpjc_stream._maths.calibrate.field.refine import fit_model, refine
-
-CLEAN = 0.03  # residuals, as fractions of the signal
-_REFUSED = 0.30
-HARMLESS_SLIP = 0.03  # radians that a wrong period puts on the ends of the readout
+from gpjc_stream._maths.calibrate.field.refine import DRIFT_DEGREE, fit_model, refine
+from gpjc_stream._maths.calibrate.period import simple_periods
+from gpjc_stream._maths.model.calibration import Field
+from gpjc_stream._maths.thresholds import CLEAN, HARMLESS_SLIP, REFUSED, SATISFYING
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +29,7 @@ class Attempt:
 
     @property
     def fits(self) -> bool:
-        return self.misfit.of_signal < min(_REFUSED, 0.6 * self.misfit.unmodulated)
+        return self.misfit.of_signal < min(REFUSED, 0.6 * self.misfit.unmodulated)
 
     def slip(self, detuning: float) -> float:
         """The phase error at the far end of the readout, in radians, from a relative error in frequency."""
@@ -75,6 +74,25 @@ def search(
     return _tuned(best) if best.model.period == period else best
 
 
+def continue_from(blocks: Blocks, field: Field) -> Attempt | None:
+    """The nearest fit to a periodic field, without any search; None if that does not fit."""
+    basis, (few, many) = blocks.basis(), blocks.instant_counts
+    n_instants = few if len(field.coefficients) <= few else many
+    n_waveforms = 2 * ((len(spread_angles(field.period, n_instants)) - 1) // 2) + 1
+    drift = np.zeros(basis.count(DRIFT_DEGREE))
+    model = PeriodicModel.of(field, blocks.encoding.center_sample, basis, n_waveforms, drift)
+    try:
+        attempt = _refined(make_template(blocks, _reach(blocks, field.period)), model, n_instants, False)
+    except np.linalg.LinAlgError:
+        return None
+    return _tuned(attempt) if attempt.fits else None
+
+
+def _reach(blocks: Blocks, period: float) -> float:
+    kx_per_cycle = period / blocks.encoding.oversampling
+    return max(16, 2 * kx_per_cycle) if blocks.is_volume else max(24, 2.5 * kx_per_cycle)
+
+
 def _residual(attempt: Attempt | None) -> float:
     return 1.0 if attempt is None else attempt.misfit.of_signal
 
@@ -99,11 +117,9 @@ def _attempt(
     blocks: Blocks, period: float, tune: bool, thorough: bool, futile: Callable[[float], bool]
 ) -> Attempt | None:
     """Fit a few instants, check on those between, and use many if the waveform has more to it."""
-    kx_per_cycle = period / blocks.encoding.oversampling
-    reach = max(16, 2 * kx_per_cycle) if blocks.is_volume else max(24, 2.5 * kx_per_cycle)
-    template = make_template(blocks, reach * (1.5 if tune or thorough else 1))
+    template = make_template(blocks, _reach(blocks, period) * (1.5 if tune or thorough else 1))
     best: Attempt | None = None
-    for n_instants in (13, 31) if blocks.is_volume else (17, 47):
+    for n_instants in blocks.instant_counts:
         try:
             model = fit_model(template, period, n_instants, tune, thorough)
         except np.linalg.LinAlgError:  # only a fit that has already run away is this ill-conditioned
@@ -123,24 +139,23 @@ def _attempt(
 
 def _has_more_harmonics(template: Template, model: PeriodicModel, between: Misfit, n_instants: int) -> bool:
     """Whether the highest harmonics are still strong, or the fit is worse between instants than at them."""
-    if between.of_signal < _REFUSED and template.over_object(model.basis, model.harmonics[-4:]) > 0.01:
+    if between.of_signal < REFUSED and template.over_object(model.basis, model.harmonics[-4:]) > 0.01:
         return True
     if between.of_signal < CLEAN:
         return False
     fitted = measure_misfit(template, model, spread_angles(model.period, n_instants)).of_signal
-    return bool(fitted < _REFUSED and between.of_signal > np.hypot(1.3 * fitted, CLEAN))
+    return bool(fitted < REFUSED and between.of_signal > np.hypot(1.3 * fitted, CLEAN))
 
 
 def refit(attempt: Attempt, period: float, tune: bool) -> Attempt:
     """The attempt continued from a slightly different period."""
-    template, n_instants = attempt.template, attempt.n_instants
-    model = refine(template, replace(attempt.model, period=period), n_instants, tune)
-    return Attempt(
-        template,
-        model,
-        measure_misfit(template, model, spread_angles(model.period, n_instants, 0.5)),
-        n_instants,
-    )
+    return _refined(attempt.template, replace(attempt.model, period=period), attempt.n_instants, tune)
+
+
+def _refined(template: Template, model: PeriodicModel, n_instants: int, tune: bool) -> Attempt:
+    model = refine(template, model, n_instants, tune)
+    between = measure_misfit(template, model, spread_angles(model.period, n_instants, 0.5))
+    return Attempt(template, model, between, n_instants)
 
 
 def _estimate_period(
@@ -165,8 +180,8 @@ def _estimate_period(
         shorter = _attempt(blocks, best.model.period / repeats, True, thorough, futile)
         best = _better(_better(None, shorter), best) or best
     found, n_samples = best.model.period, blocks.encoding.n_samples
-    for simple in (round(found), n_samples / max(round(n_samples / found), FEWEST_CYCLES)):
+    for simple in simple_periods(found, n_samples):
         detuning = found / simple - 1
         if best.slip(detuning) < 0.01 or abs(detuning) < 4 * best.model.detuning_error:
-            return refit(best, float(simple), tune=False)
+            return refit(best, simple, tune=False)
     return best

@@ -24,10 +24,12 @@ from gpjc_stream._maths.model.encoding import (
     Real,
     grid_axes,
     positions,
+    some_lines,
 )
 from gpjc_stream._maths.model.sampling import Lattice, find_lattice
 
 _MOST_COILS = 16
+_UNFOLDED_KX = 32  # the part of the readout that is used if it cannot be folded
 _FADE = 0.25  # of the central lattice's width, on each side
 _MARGIN = 0.03  # of the field of view around the mask, for ringing and for a subject who has moved
 
@@ -55,6 +57,7 @@ class CentralLattice:
 
     k: ``(line, 2)``, on the lattice. data: ``(line, coil, sample)``, with noise of unit variance.
     mixtures: ``(coil, channel)``, of the whitened channels. maps: of those channels.
+    sampled: the ``(waveform, sample)`` waveforms of a field that does not repeat.
     """
 
     k: Integers
@@ -64,6 +67,7 @@ class CentralLattice:
     maps: tuple[MapSet, ...]
     encoding: Encoding
     basis: Basis
+    sampled: Real | None
 
     @classmethod
     def of(cls, lines: Lines, calibration: SignalModel) -> CentralLattice | None:
@@ -74,7 +78,7 @@ class CentralLattice:
             return None
         near = near[lattice.contains(lines.k[near])]
         near = near[np.lexsort(lines.k[near].T)]
-        lines = Lines(lines.k[near], lines.data[near])
+        lines = some_lines(lines, near)
         mixtures, powers = principal_coils(lines, whitener, encoding)
         mixtures = mixtures[: min(_MOST_COILS, int((powers > 1e-7 * powers[0]).sum()))].astype(np.complex64)
         # Strong side bands leave no part of the spectrum to the noise, but do leave most mixtures of coils.
@@ -88,15 +92,27 @@ class CentralLattice:
         if calibration.field is not None:
             used = np.argwhere(calibration.field.coefficients.any(0))
             degree = max(degree, int(used.sum(1).max(initial=0)))
-        return cls(
-            lines.k,
-            data,
-            lattice,
-            mixtures,
-            calibration.map_sets,
-            encoding,
-            Basis(degree, (n_z - 1, n_y - 1)),
-        )
+        basis, sampled = Basis(degree, (n_z - 1, n_y - 1)), calibration.field and calibration.field.sampled
+        return cls(lines.k, data, lattice, mixtures, calibration.map_sets, encoding, basis, sampled)
+
+    def waveforms(self, period: float, count: int, times: Real) -> Real:
+        """``(count, 2, time)``: each harmonic's cosine and sine, at times since the echo.
+
+        If the field does not repeat, they are each waveform and its slope, of a like size.
+        """
+        if self.sampled is None:
+            table = Field(period, np.empty(2 * count + 1)).waveforms(times)[1:]
+        else:
+            pairs = np.stack([self.sampled, np.gradient(self.sampled, axis=1) * period / (2 * np.pi)], 1)
+            pairs = pairs.reshape(2 * count, -1) / self.sizes.repeat(2)[:, None]
+            table = Field(period, pairs, pairs).waveforms(times + self.encoding.center_sample)
+        return table.reshape(count, 2, -1).astype(np.float32)
+
+    @property
+    def sizes(self) -> Real:
+        """The amplitude of each of the ``sampled`` waveforms."""
+        assert self.sampled is not None
+        return np.asarray(np.sqrt(2 * np.mean(self.sampled**2, 1)) + 1e-9)
 
     @cached_property
     def map_sets(self) -> list[MapSet]:
@@ -147,7 +163,8 @@ class CentralLattice:
         maps = self.polynomials(axes, where) @ weights.reshape(-1, weights.shape[2]).T
         slopes = np.linalg.lstsq(places - places.mean(0), maps, rcond=1e-6)[0] / (2 * np.pi)
         times = np.arange(self.encoding.n_samples) - self.encoding.center_sample
-        return np.asarray(slopes @ Field(period, np.empty(maps.shape[1] + 1)).waveforms(times)[1:])
+        swing = slopes @ self.waveforms(period, len(weights), times).reshape(maps.shape[1], -1)
+        return np.asarray(swing - swing.mean(1, keepdims=True))
 
 
 class Folding:
@@ -168,9 +185,13 @@ class Folding:
         side: int = 0,
         tunable: bool = False,
     ) -> None:
-        self._encoding, self._period = (encoding := central.encoding), period
+        self._encoding, typical = (encoding := central.encoding), period
         widest = 64 if central.is_volume else 128
+        if central.sampled is not None:  # one long cycle, and so large sets
+            period = min(encoding.n_samples, round(_UNFOLDED_KX * encoding.oversampling))
+        self._period = period
         span = min(encoding.n_samples, max(widest * encoding.oversampling, 8 * period))
+        span = span if central.sampled is None else period
         self.n_folds, self._n_instants = max(1, int(span / period + 0.02)), math.ceil(period - 0.02)
         length = self.n_folds * period
         first = np.clip(encoding.center_sample - length / 2, 0, max(encoding.n_samples - length, 0))
@@ -197,15 +218,17 @@ class Folding:
         columns, self._columns = np.unique(z * n_y + y, return_inverse=True)
         turns = np.outer(axes[0][columns // n_y], k[:, 0]) + np.outer(axes[1][columns % n_y], k[:, 1])
         to_columns = (np.exp(2j * np.pi * turns) / math.sqrt(len(k))).astype(np.complex64)
-        window = _window(central, first + np.array([0, length]), central.swing(period, weights), side)
+        window = _window(central, first + np.array([0, length]), central.swing(typical, weights), side)
         self._hybrid = np.tensordot(to_columns, central.data * window[:, None], 1)
         self._x = np.arange(self.n_folds) - n_x // 2
+        cycles = self._start + np.arange(self._n_instants) / self._n_instants
         self.systems = Systems(
             self.data(period),
             np.ascontiguousarray(coils, np.complex64),
             (2 * np.pi * (where[3] - n_x // 2) / self.n_folds).astype(np.float32),
             polynomials,
-            2 * np.pi * (self._start + np.arange(self._n_instants) / self._n_instants),
+            2 * np.pi * cycles,
+            central.waveforms(typical, len(weights), cycles * period),
         )
 
     def data(self, period: float) -> Complex:

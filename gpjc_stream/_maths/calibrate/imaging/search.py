@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from gpjc_stream._maths.calibrate.field.periodicity import SHORTEST_PERIOD
 from gpjc_stream._maths.calibrate.imaging.central_lattice import CentralLattice, Folding
 from gpjc_stream._maths.calibrate.imaging.descent import Descent
 from gpjc_stream._maths.calibrate.imaging.frequencies import Frequencies
 from gpjc_stream._maths.calibrate.imaging.systems import Projected
+from gpjc_stream._maths.calibrate.period import SHORTEST_PERIOD, simple_periods
 from gpjc_stream._maths.model.encoding import Integers, Real
 
 FEW_VOXELS = 2500
@@ -150,7 +150,7 @@ def _snap(descent: Descent, folding: Folding, period: float, n_samples: int) -> 
     """Move to whole samples in a cycle, or whole cycles in the readout, if the lines agree."""
     solved = descent.solved
     limit = descent.outlook(solved) + 15 * solved.variance + 0.02 * solved.beyond_noise
-    wholes = float(round(period)), n_samples / max(1, round(n_samples / period))
+    wholes = simple_periods(period, n_samples)
     near = {whole: _at_period(descent, folding, whole) for whole in wholes if abs(whole / period - 1) < 0.02}
     best = min(near, key=lambda whole: descent.outlook(near[whole]), default=None)
     if best is None or descent.outlook(near[best]) > limit:

@@ -12,7 +12,6 @@ from functools import cached_property
 import numpy as np
 
 from gpjc_stream._maths.calibrate.blocks import power
-from gpjc_stream._maths.model.calibration import Field
 from gpjc_stream._maths.model.encoding import Complex, Real, phasor
 
 _DAMPING = 1e-5
@@ -26,7 +25,8 @@ class Systems:
     coils: ``(set, coil, member)``, of unit norm, or zero where a set has fewer members.
     readout: ``(set, member)``, the radians that the readout gradient adds in one cycle.
     polynomials: ``(set, member, polynomial)``.
-    angles: ``(instant,)``, radians of the period from the echo.
+    angles: ``(instant,)``, radians of the cycle from the echo.
+    waveforms: ``(harmonic, 2, instant)``, as `CentralLattice.waveforms` gives them.
     """
 
     data: Complex
@@ -34,11 +34,7 @@ class Systems:
     readout: Real
     polynomials: Real
     angles: Real
-
-    def first(self, count: int) -> Systems:
-        return Systems(
-            self.data[:count], self.coils[:count], self.readout[:count], self.polynomials[:count], self.angles
-        )
+    waveforms: Real
 
     @cached_property
     def overlaps(self) -> Complex:
@@ -54,11 +50,6 @@ class Systems:
     def energy(self) -> float:
         return float(power(self.data).sum(dtype=float))
 
-    def waveforms(self, n_harmonics: int) -> Real:
-        """``(harmonic, 2, instant)`` cosines and sines."""
-        table = Field(2 * np.pi, np.empty(2 * n_harmonics + 1)).waveforms(self.angles)[1:]
-        return table.reshape(n_harmonics, 2, -1).astype(np.float32)
-
 
 class Projected:
     """The best image for the field of ``(harmonic, 2, polynomial)`` weights, and what it leaves."""
@@ -70,7 +61,7 @@ class Projected:
         flat = weights[used].reshape(-1, n_polynomials).astype(np.float32)
         maps = (systems.polynomials.reshape(-1, n_polynomials) @ flat.T).reshape(n_sets, n_members, -1)
         maps = np.concatenate([maps, systems.readout[..., None]], 2)
-        waveforms = systems.waveforms(len(weights))[used].reshape(-1, len(systems.angles))
+        waveforms = systems.waveforms[used].reshape(-1, len(systems.angles))
         waveforms = np.vstack([waveforms, systems.angles / (2 * np.pi)]).astype(np.float32)
         self._waves = phasor(maps.reshape(n_sets * n_members, -1) @ -waveforms).reshape(n_sets, n_members, -1)
         self._waves *= np.float32(len(systems.angles) ** -0.5)
@@ -114,7 +105,7 @@ class Projected:
     def slope(self) -> Real:
         """Half the cost's derivatives by the weights."""
         by_instant = (self._back(self.residual) * self.image.conj()[..., None]).imag
-        waveforms = self.systems.waveforms(len(self.weights)).reshape(-1, by_instant.shape[2])
+        waveforms = self.systems.waveforms.reshape(-1, by_instant.shape[2])
         by_voxel = waveforms @ by_instant.reshape(-1, by_instant.shape[2]).T
         slope = by_voxel @ self.systems.polynomials.reshape(by_voxel.shape[1], -1)
         return np.asarray(slope.reshape(self.weights.shape), float)
@@ -128,7 +119,7 @@ class Projected:
         overlaps, inverse = self.systems.overlaps[:n_sets], np.linalg.inv(self._gram[:n_sets])
         pairs = image.conj()[:, :, None] * image[:, None]
         scale = power(self.image).sum() / max(power(image).sum(), 1e-20)
-        waveforms, blocks = self.systems.waveforms(len(self.weights)), {}
+        waveforms, blocks = self.systems.waveforms, {}
 
         def gram(waveform: Real) -> Complex:
             return np.asarray(overlaps * ((conjugate * waveform) @ waves.swapaxes(1, 2)))

@@ -12,20 +12,18 @@ import numpy as np
 
 from gpjc_stream._maths.calibrate.blocks import Block, gather, power
 from gpjc_stream._maths.calibrate.coils.maps import Centre, Wraps
-from gpjc_stream._maths.calibrate.field.basis import Basis, PeriodicModel
-from gpjc_stream._maths.calibrate.field.fit import FieldFit, result_of
+from gpjc_stream._maths.calibrate.field.basis import PeriodicModel
+from gpjc_stream._maths.calibrate.field.fit import FieldFit, rescale_field, result_of
 from gpjc_stream._maths.calibrate.field.misfit import measure_misfit
 from gpjc_stream._maths.calibrate.field.prediction import Blocks, make_template, spread_angles
-from gpjc_stream._maths.calibrate.field.refine import refine
+from gpjc_stream._maths.calibrate.field.refine import DRIFT_DEGREE, refine
 from gpjc_stream._maths.calibrate.field.search import Attempt
-from gpjc_stream._maths.calibrate.wrapping.middle import continued, halved, middle_weight
+from gpjc_stream._maths.calibrate.wrapping.middle import continued, middle_weight
 from gpjc_stream._maths.calibrate.wrapping.unfolding import Unfolding
-from gpjc_stream._maths.model.calibration import Field
 from gpjc_stream._maths.model.encoding import Complex, Lines, Real
 
 _N_COILS = 6  # that the field is fitted on
 _DEGREES = (1, 2, 4)  # at which the first field is continued; the one that unfolds best is kept
-_DRIFT_DEGREE = 3
 _KERNEL_REACH = 5  # kx at the blocks' ends that the field's fit cannot predict
 _MOST_ROUNDS = 14
 _MOMENTUM = 0.7  # the images take up part of the field's error, so a round alone corrects only the rest
@@ -76,7 +74,7 @@ def fit_unfolded(
     blocks = Blocks(centre.block, centre.block, 1.0, centre.encoding)
     basis = blocks.basis()
     weight = middle_weight(centre, doubled)
-    drift = np.zeros(basis.count(_DRIFT_DEGREE))
+    drift = np.zeros(basis.count(DRIFT_DEGREE))
     if middle.displacement is not None:
         drift[: basis.count(1)] = continued(middle.displacement, weight, doubled, basis, 1)[0]
         middle = replace(middle, displacement=basis.tensor(drift))
@@ -86,20 +84,16 @@ def fit_unfolded(
     for degree in {min(each, highest) for each in _DEGREES}:
         weights = continued(middle.field.coefficients, weight, doubled, basis, degree)
         fit = replace(middle, field=replace(middle.field, coefficients=basis.tensor(weights)))
-        starts.append((*turns.unfold(fit, turns.unfolding.first_energy), fit, weights))
-    images, _, fit, weights = min(starts, key=lambda start: start[1])
+        starts.append((*turns.unfold(fit, turns.unfolding.first_energy), fit))
+    images, _, fit = min(starts, key=lambda start: start[1])
 
     if middle.field.sampled is None:
-        model = _periodic(middle.field, weights, basis, drift, centre, 13 if blocks.is_volume else 17)
+        assert fit.field is not None
+        n_waveforms = max(blocks.instant_counts[0], len(fit.field.coefficients) + 2)
+        model = PeriodicModel.of(fit.field, centre.encoding.center_sample, basis, n_waveforms, drift)
         fit, images = _alternate(turns, model, images)
     images, _ = turns.unfold(fit, power(images).mean(-1), None)
-    assert fit.field is not None
-    fit = replace(
-        fit,
-        field=replace(fit.field, coefficients=halved(fit.field.coefficients, doubled)),
-        displacement=None if fit.displacement is None else halved(fit.displacement, doubled),
-        warnings=middle.warnings,
-    )
+    fit = replace(rescale_field(fit, 1 / (1.0 + np.array(doubled))), doubts=middle.doubts)
     return fit, replace(centre, block=turns.unfolding.standard_block(images / np.float32(_NOISE_GAIN)))
 
 
@@ -123,20 +117,6 @@ def _difference(one: PeriodicModel, other: PeriodicModel) -> Real:
     out[:, : one.harmonics.shape[1]] += one.harmonics
     out[:, : other.harmonics.shape[1]] -= other.harmonics
     return out
-
-
-def _periodic(
-    field: Field, weights: Real, basis: Basis, drift: Real, centre: Centre, n_waveforms: int
-) -> PeriodicModel:
-    """The field's ``(waveform, polynomial)`` weights, with time counted from the centre of k-space."""
-    harmonics = np.pad(weights, [(0, max(n_waveforms - len(weights), 2)), (0, 0)])
-    orders = np.arange(1, len(harmonics) // 2 + 1)[:, None]
-    turn = np.exp(-2j * np.pi * orders * centre.encoding.center_sample / field.period)
-    turned = (harmonics[1::2] + 1j * harmonics[2::2]) * turn
-    harmonics[1::2], harmonics[2::2] = turned.real, turned.imag
-    return PeriodicModel(
-        basis, field.period, harmonics, drift, np.append(harmonics.any(1) * weights.shape[1], 0)
-    )
 
 
 def _interleaved(block: Block, doubled: Wraps) -> Block:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from gpjc_stream._maths.calibrate.blocks import gather, power
 from gpjc_stream._maths.calibrate.coils.maps import Centre, Wraps, blurred_image
@@ -62,16 +61,6 @@ def continued(coefficients: Real, weight: Real, doubled: Wraps, basis: Basis, de
     return np.linalg.solve(
         normal, weighted @ polynomial(coefficients, (z, y, x)).reshape(-1, weight.size).T
     ).T
-
-
-def halved(coefficients: Real, doubled: Wraps) -> Real:
-    """A ``(..., z, y, x)`` Legendre series on the doubled field of view, rewritten for the scan's own."""
-    for axis in np.flatnonzero(doubled) - 3:
-        n = coefficients.shape[axis]
-        nodes = np.cos(np.pi * (np.arange(n) + 0.5) / n)
-        change = np.linalg.solve(legendre.legvander(nodes, n - 1), legendre.legvander(nodes / 2, n - 1))
-        coefficients = np.moveaxis(np.tensordot(change, coefficients, (1, axis)), 0, axis)
-    return coefficients
 
 
 def contrast(field: Field, encoding: Encoding, axis: int, depth: float) -> float:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import dataclasses
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._host.threads import single_threaded_blas
 from gpjc_stream._maths.calibrate.blocks import check_lines
@@ -27,13 +27,11 @@ from gpjc_stream._maths.calibrate.wrapping.middle import contrast, fit_middle
 from gpjc_stream._maths.calibrate.wrapping.sets import sets_at_every_place, unfolded_sets
 from gpjc_stream._maths.model.calibration import CoilMaps, Field, MapSet
 from gpjc_stream._maths.model.encoding import Complex, Encoding, Lines, grid_axes
+from gpjc_stream._maths.thresholds import CROSSING, PLACES_ALIKE, PLACES_APART, UNFOLDED
 
-_CROSSING = 0.2  # of the bright parts, on the very edge. Less is the blur of what ends just inside
 _ENOUGH_LINES = 12  # with fewer, more is blurred across the edge
 _N_COILS = 8  # for the first field
 _DEPTH = 0.1  # a typical distance of wrapped tissue from the edge, in fields of view
-_ALIKE, _APART = 0.05, 0.5  # radians of `contrast`: too little to matter, and enough to unfold by
-_UNFOLDED = 0.06  # the largest residual at which the unfolded blocks are believed
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +40,6 @@ class Wrap:
 
     axes: Wraps
     centre: Centre
-    _apart: list[MapSet] = dataclasses.field(default_factory=list)
 
     def __str__(self) -> str:
         names = " and ".join(name for name, wraps in zip("zy", self.axes, strict=True) if wraps)
@@ -54,22 +51,9 @@ class Wrap:
         with single_threaded_blas():
             return espirit_maps(self.centre, map_shape(self.centre.encoding), self.axes)
 
-    def map_sets(self, fit: FieldFit | None, encoding: Encoding) -> tuple[MapSet, ...]:
-        """Every set of maps that the scan needs with this field, the ordinary one first.
-
-        Once a fit has told the places apart its maps serve every later one, as states must share theirs.
-        """
-        if isinstance(fit, UnfoldedFit) and not self._apart:
-            self._apart.extend(fit.map_sets)
-        distinct = _distinct(fit.field if fit else None, encoding, self.axes, _DEPTH, _ALIKE)
-        return tuple(self._apart) or sets_at_every_place(self.maps, distinct)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class UnfoldedFit(FieldFit):
-    """A field that has told the places apart, with the maps of each."""
-
-    map_sets: tuple[MapSet, ...]
+    def map_sets(self, field: Field | None, encoding: Encoding) -> tuple[MapSet, ...]:
+        """Every set of maps that the scan needs, if the field has not told the places apart."""
+        return sets_at_every_place(self.maps, _distinct(field, encoding, self.axes, _DEPTH, PLACES_ALIKE))
 
 
 def find_wrap(standard: Lines, whitener: Complex, encoding: Encoding, maps: CoilMaps) -> Wrap | None:
@@ -86,7 +70,7 @@ def find_wrap(standard: Lines, whitener: Complex, encoding: Encoding, maps: Coil
 
 def _crosses(centre: Centre, axis: int) -> bool:
     """Whether the edge is bright both in the blurred image and in the sharp one, which rings instead."""
-    least = _CROSSING * max(1, _ENOUGH_LINES / centre.block.acquired.shape[axis]) ** 2
+    least = CROSSING * max(1, _ENOUGH_LINES / centre.block.acquired.shape[axis]) ** 2
     z, y, x = (at - at[0] - 0.5 * (len(at) > 1) for at in grid_axes(map_shape(centre.encoding)))
     blurred, sharp = (Brightness.of(blurred_image(centre, (z, y, x), each)) for each in (None, axis))
     on_edge = np.minimum(blurred.values, sharp.values).take(0, axis)
@@ -101,10 +85,11 @@ def fit_wrapped_field(
     period: float | None,
     wraps: Wraps,
     with_maps: bool = True,
+    likely: Field | None = None,
 ) -> FieldFit:
     """`fit_field` for blocks in which tissue ``wraps``. Where it can, it tells the places' maps apart."""
     if not any(wraps):
-        return fit_field(standard, modulated, whitener, encoding, period)
+        return fit_field(standard, modulated, whitener, encoding, period, likely)
     check_lines(modulated, whitener.shape[1], encoding, "modulated ACS")
     with single_threaded_blas():
         centre, middle = centre_of(standard, whitener, encoding), None
@@ -112,21 +97,23 @@ def fit_wrapped_field(
             middle = fit_middle(
                 standard, modulated, centre.mixtures[:_N_COILS] @ whitener, encoding, period, wraps
             )
-        if middle is None or not any(doubled := _distinct(middle.field, encoding, wraps, _DEPTH, _ALIKE)):
+        if middle is None or not any(
+            doubled := _distinct(middle.field, encoding, wraps, _DEPTH, PLACES_ALIKE)
+        ):
             try:
                 return fit_field(standard, modulated, whitener, encoding, period)
             except NoFitError as error:
                 raise NoFitError(f"{error}; or too much tissue wraps around the field of view") from None
         fit, unfolded = fit_unfolded(centre, modulated, whitener, middle, doubled)
-        if fit.residual > _UNFOLDED:
+        if fit.residual > UNFOLDED:
             doubt = (
                 f"tissue wraps around the field of view, and unfolding it leaves {fit.residual:.0%} of the "
                 "modulated ACS unexplained, so expect artefacts: the subject moved, or too much wraps"
             )
-            return replace(fit, warnings=(*fit.warnings, doubt))
-        if not with_maps or _distinct(fit.field, encoding, doubled, 0, _APART) != doubled:
+            return replace(fit, doubts=(*fit.doubts, Doubt(Code.WRAP, doubt)))
+        if not with_maps or _distinct(fit.field, encoding, doubled, 0, PLACES_APART) != doubled:
             return fit
-        return UnfoldedFit(**vars(fit), map_sets=unfolded_sets(unfolded, doubled, wraps))
+        return replace(fit, map_sets=unfolded_sets(unfolded, doubled, wraps))
 
 
 def _distinct(field: Field | None, encoding: Encoding, wraps: Wraps, depth: float, least: float) -> Wraps:

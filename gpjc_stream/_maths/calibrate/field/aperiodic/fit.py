@@ -10,12 +10,12 @@ from gpjc_stream._maths.calibrate.field.aperiodic.maps import find_maps
 from gpjc_stream._maths.calibrate.field.aperiodic.readings import Reader
 from gpjc_stream._maths.calibrate.field.aperiodic.readout_residual import ReadoutResidual, readout_residual
 from gpjc_stream._maths.calibrate.field.aperiodic.tracking import track_waveforms, typical_period
+from gpjc_stream._maths.calibrate.field.basis import PeriodicModel, harmonic_waveforms
 from gpjc_stream._maths.calibrate.field.prediction import Blocks, make_template
 from gpjc_stream._maths.model.calibration import Field
 from gpjc_stream._maths.model.encoding import Real
+from gpjc_stream._maths.thresholds import DOUBTFUL
 
-HARMLESS = 0.08  # a `ReadoutResidual.harm` that raises the image's error by a few percent of itself
-_GOOD = 0.10  # a residual, as a fraction of the signal
 _REPEATING = 0.1  # radians
 
 
@@ -24,6 +24,7 @@ class AperiodicFit:
     """A field with waveforms, whether they seem to have a period after all, and what the field leaves."""
 
     field: Field
+    displacement: Real | None
     repeats: bool
     left: ReadoutResidual
 
@@ -32,32 +33,47 @@ class AperiodicFit:
 
         None will if the field does not repeat, or if giving up the period gains nothing.
         """
-        return (self.beats(None) and not self.repeats) or 0.8 * residual < self.left.residual < 2 * _GOOD
+        return (self.beats(None) and not self.repeats) or 0.8 * residual < self.left.residual < 2 * DOUBTFUL
 
     def beats(self, periodic: ReadoutResidual | None) -> bool:
         """Whether it is worth the slower solve. It is not if, as after motion, it fits hardly better."""
         own = self.left
         if periodic is None:
-            return own.residual < _GOOD
-        return own.harm < 0.5 * periodic.harm and own.residual < max(_GOOD, 0.6 * periodic.residual)
+            return own.residual < DOUBTFUL
+        return own.harm < 0.5 * periodic.harm and own.residual < max(DOUBTFUL, 0.6 * periodic.residual)
 
 
-def fit_aperiodic(blocks: Blocks, announced: float | None) -> AperiodicFit | None:
-    """The field followed through the whole readout, or None if it is not found."""
-    template, basis = make_template(blocks, 9 if blocks.is_volume else 12), blocks.basis()
-    spacing = max(1, int(min(0.6 * blocks.encoding.oversampling, (announced or np.inf) / 10)))
+def fit_aperiodic(
+    blocks: Blocks, announced: float | None, at_echo: PeriodicModel | None = None
+) -> AperiodicFit | None:
+    """The field followed through the whole readout, or None if it is not found.
+
+    at_echo: a model that holds around the echo, which spares the search for the maps.
+    """
+    template, basis, encoding = (
+        make_template(blocks, 9 if blocks.is_volume else 12),
+        blocks.basis(),
+        blocks.encoding,
+    )
+    spacing = max(1, int(min(0.6 * encoding.oversampling, (announced or np.inf) / 10)))
     try:
-        if (found := find_maps(template, basis, spacing)) is None:
+        if at_echo is not None:
+            every = np.arange(encoding.n_samples)
+            times = every[np.abs(encoding.kx(every * 1.0)) <= template.reach][::spacing]
+            angles = 2 * np.pi * (times - encoding.center_sample) / at_echo.period
+            basis, waveforms = at_echo.basis, harmonic_waveforms(len(at_echo.harmonics), angles)
+            seed, maps = template.principal(basis, waveforms, at_echo.harmonics)
+        elif found := find_maps(template, basis, spacing):
+            maps, times, seed = found
+        else:
             return None
-        maps, times, seed = found
-        reader = Reader(template, basis, maps)
+        reader = Reader(template, basis, maps, None if at_echo is None else at_echo.drift)
         waveforms = track_waveforms(reader, typical_period(times, seed), times, seed)
     except np.linalg.LinAlgError:  # only a fit that has already run away is this ill-conditioned
         return None
-    period = typical_period(np.arange(waveforms.shape[1]), waveforms)
-    return AperiodicFit(
-        Field(period, basis.tensor(maps), waveforms), _repeats(waveforms), readout_residual(reader, waveforms)
-    )
+    field = Field(typical_period(np.arange(waveforms.shape[1]), waveforms), basis.tensor(maps), waveforms)
+    displacement = None if at_echo is None else template.displacement(at_echo)
+    return AperiodicFit(field, displacement, _repeats(waveforms), readout_residual(reader, waveforms))
 
 
 def _repeats(waveforms: Real) -> bool:

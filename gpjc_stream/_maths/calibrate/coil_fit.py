@@ -1,0 +1,64 @@
+"""What the standard ACS alone teaches, and the model that it makes with a field."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from scipy import ndimage
+
+from gpjc_stream._maths import thresholds
+from gpjc_stream._maths.calibrate.coils.maps import Wraps, estimate_coil_maps
+from gpjc_stream._maths.calibrate.field.fit import FieldFit
+from gpjc_stream._maths.calibrate.modulation_checks import readout_extent, widen
+from gpjc_stream._maths.calibrate.wrapping.wrap import Wrap, find_wrap
+from gpjc_stream._maths.model.calibration import CoilMaps, MapSet, SignalModel
+from gpjc_stream._maths.model.encoding import Complex, Encoding, Lines
+
+
+@dataclass(frozen=True, eq=False)
+class CoilFit:
+    """width: the fields of view along x that are modelled. Side bands would fold in any signal left outside.
+    wrap: None unless tissue crosses the edge of the field of view along y or z.
+    has_moved: whether the subject has since the standard ACS, so that the mask needs a margin.
+    """
+
+    whitener: Complex
+    width: float
+    maps: CoilMaps
+    wrap: Wrap | None = None
+    has_moved: bool = False
+
+    @property
+    def wraps(self) -> Wraps:
+        return self.wrap.axes if self.wrap else (False, False)
+
+    def modelled(self, encoding: Encoding) -> Encoding:
+        """The scan's encoding over the modelled width."""
+        return widen(encoding, self.width)
+
+
+def learn_coils(standard: Lines, whitener: Complex, encoding: Encoding, plain: bool = False) -> CoilFit:
+    """The coil maps. plain: whether the scan is known to have no modulation, and so no side bands."""
+    width = 1.0 if plain else readout_extent(standard, whitener, encoding)
+    modelled = widen(encoding, width)
+    maps = estimate_coil_maps(standard, whitener, modelled)
+    return CoilFit(whitener, width, maps, find_wrap(standard, whitener, modelled, maps))
+
+
+def assemble(
+    coils: CoilFit, fit: FieldFit | None, encoding: Encoding, is_widened: bool = False
+) -> SignalModel:
+    """The calibration, with the coil maps moved to where a drift puts their signal."""
+    modelled = encoding if is_widened else coils.modelled(encoding)
+    field, displacement, sets = (fit.field, fit.displacement, fit.map_sets) if fit else (None, None, ())
+    sets = sets or (coils.wrap.map_sets(field, modelled) if coils.wrap else (MapSet(coils.maps),))
+    if coils.has_moved:
+        sets = tuple(map(_with_margin, sets))
+    first, *further = sets if displacement is None else (each.displaced(displacement) for each in sets)
+    return SignalModel(modelled, coils.whitener, first.coils, field, displacement, tuple(further))
+
+
+def _with_margin(map_set: MapSet) -> MapSet:
+    values, soft_mask = map_set.coils.values, map_set.coils.soft_mask
+    sizes = [1 + 2 * round(thresholds.MOTION_MARGIN * n) for n in soft_mask.shape]
+    return MapSet(CoilMaps(values, ndimage.maximum_filter(soft_mask, sizes)), map_set.beyond)

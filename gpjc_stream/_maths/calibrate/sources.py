@@ -1,0 +1,135 @@
+"""The sources of a field. Each gives a fit, or raises `NoFitError` with its reason.
+
+There are two comparisons. Against the standard ACS, any sampling and any waveform will do, but the object must
+be the same. On a lattice the image is left free, but the field must repeat. Each mends the other's weakness.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from gpjc_stream._doubts import Code
+from gpjc_stream._errors import GpjcError
+from gpjc_stream._maths import thresholds
+from gpjc_stream._maths.calibrate.coil_fit import CoilFit, assemble
+from gpjc_stream._maths.calibrate.evidence import Evidence
+from gpjc_stream._maths.calibrate.field.fit import (
+    FieldFit,
+    NoFitError,
+    continue_fit,
+    fit_field,
+    rescale_field,
+)
+from gpjc_stream._maths.calibrate.field.projections import fit_field_from_projections
+from gpjc_stream._maths.calibrate.imaging.fit import fit_on_lines, refine_on_lines
+from gpjc_stream._maths.calibrate.modulation_checks import looks_modulated
+from gpjc_stream._maths.calibrate.wrapping.sets import sets_at_every_place
+from gpjc_stream._maths.calibrate.wrapping.wrap import fit_wrapped_field
+from gpjc_stream._maths.model.encoding import Complex, Encoding, Lines
+
+
+def from_projections(coils: CoilFit, evidence: Evidence) -> FieldFit:
+    """Each wave from one row of k-space without it and with it."""
+
+    def fit_row(axis: int, plain: Lines, waved: Lines, flat: Encoding, period: float | None) -> FieldFit:
+        wraps = False, coils.wraps[axis]
+        return fit_wrapped_field(plain, waved, coils.whitener, flat, period, wraps, with_maps=False)
+
+    modelled = coils.modelled(evidence.encoding)
+    fit = fit_field_from_projections(evidence.projections, modelled, evidence.period, fit_row)
+    return rescale_field(fit, np.array(evidence.stretch))
+
+
+def from_pair(coils: CoilFit, evidence: Evidence) -> FieldFit:
+    """The two ACS blocks."""
+    assert evidence.modulated is not None
+    if evidence.stretch != (1, 1):  # the coil maps are those of the image's field of view
+        return rescale_field(_compared(coils, evidence, evidence.modulated), np.array(evidence.stretch))
+    return _allowing_for_motion(coils, evidence, evidence.modulated)
+
+
+def from_centre(coils: CoilFit, evidence: Evidence) -> FieldFit:
+    """The fully sampled centre of the imaging lines, in place of a modulated ACS."""
+    assert evidence.centre is not None
+    try:
+        return _allowing_for_motion(coils, evidence, evidence.centre)
+    except GpjcError as error:  # an ACS may still follow
+        raise NoFitError(str(error)) from None
+
+
+def from_lattice(coils: CoilFit, evidence: Evidence) -> FieldFit:
+    """Regularly sampled imaging lines, of any contrast and in any pose."""
+    assert evidence.lattice is not None
+    return _continued(
+        coils, evidence, evidence.lattice, _whatever_the_image(coils, evidence, evidence.lattice)
+    )
+
+
+def from_scattered_lines(coils: CoilFit, evidence: Evidence) -> FieldFit:
+    """Whichever imaging lines lie within the standard ACS. They are few, so they must fit well."""
+    assert evidence.lattice is not None
+    with suppress(GpjcError):
+        fit = fit_field(evidence.standard, evidence.lattice, *_terms(coils, evidence), evidence.period)
+        if fit.field and fit.residual < thresholds.SATISFYING and not any(coils.wraps):
+            return fit
+    raise NoFitError("they do not match the standard ACS")
+
+
+def _terms(coils: CoilFit, evidence: Evidence) -> tuple[Complex, Encoding]:
+    return coils.whitener, coils.modelled(evidence.encoding)
+
+
+def _compared(coils: CoilFit, evidence: Evidence, block: Lines) -> FieldFit:
+    standard, whitener, encoding, period = (
+        evidence.standard,
+        coils.whitener,
+        evidence.encoding,
+        evidence.period,
+    )
+    if coils.width > 1 and not looks_modulated(block, whitener, encoding, standard):
+        if looks_modulated(standard, whitener, encoding):  # it names the fault, which widening hides
+            fit_field(standard, block, whitener, encoding, period)
+    modelled = coils.modelled(encoding)
+    return fit_wrapped_field(standard, block, whitener, modelled, period, coils.wraps, likely=evidence.likely)
+
+
+def _allowing_for_motion(coils: CoilFit, evidence: Evidence, block: Lines) -> FieldFit:
+    """A block's field. If the standard ACS explains it poorly, or only with a drift, the coils are asked."""
+    try:
+        fit = _compared(coils, evidence, block)
+    except NoFitError as error:
+        with suppress(NoFitError):
+            if (free := _whatever_the_image(replace(coils, has_moved=True), evidence, block)).field:
+                return replace(_continued(coils, evidence, block, free), has_moved=True)
+        raise error from None
+    if fit.field is None or (fit.residual < thresholds.CLEAN and fit.displacement is None):
+        return fit
+    if fit.field.sampled is not None:
+        moved = _continued(coils, evidence, block, fit)
+        return replace(moved, has_moved=True) if moved.residual < 0.7 * fit.residual else fit
+    found, unmoved = (
+        assemble(coils, each, evidence.encoding) for each in (fit, replace(fit, displacement=None))
+    )
+    if (free := refine_on_lines(block, found, unmoved)) is None or not free.has_moved:
+        return fit
+    kept = tuple(doubt for doubt in fit.doubts if doubt.code is Code.PERIOD)
+    free = replace(free, doubts=kept + free.doubts, map_sets=fit.map_sets)
+    return replace(_continued(coils, evidence, block, free), has_moved=True)
+
+
+def _whatever_the_image(coils: CoilFit, evidence: Evidence, lines: Lines) -> FieldFit:
+    plain = assemble(coils, None, evidence.encoding)
+    if coils.wrap is None:
+        return fit_on_lines(lines, plain, evidence.period)
+    first, *further = sets_at_every_place(coils.wrap.maps, coils.wraps)
+    try:
+        return fit_on_lines(lines, replace(plain, coils=first.coils, further=tuple(further)), evidence.period)
+    except NoFitError as error:
+        raise NoFitError(f"{error}, and {coils.wrap}") from None
+
+
+def _continued(coils: CoilFit, evidence: Evidence, lines: Lines, fit: FieldFit) -> FieldFit:
+    return continue_fit(fit, evidence.standard, lines, *_terms(coils, evidence), evidence.first_sample)

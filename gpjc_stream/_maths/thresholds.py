@@ -1,0 +1,44 @@
+"""Every number that warns, refuses or chooses a route. docs/thresholds.md gives the reason for each."""
+
+# Is it modulated?
+PLAIN_OVERSAMPLING = 2.5
+LINES_AGREE = 0.12
+SIDE_BANDS = 0.02
+BEAT = 6
+GHOSTS = 0.02
+CLEAR_GHOSTS = 0.3
+NOT_PLAIN = 0.3
+
+# What a field leaves unexplained, as a fraction of the signal.
+CLEAN = 0.03
+SATISFYING = 0.08
+DOUBTFUL = 0.10
+REFUSED = 0.30
+LINES_CLEAN = 0.04
+LINES_DOUBTFUL = 0.12
+LINES_REFUSED = 0.25
+STRAY_DOUBTFUL = 0.04
+STRAY_REFUSED = 0.08
+
+# The field's form.
+HARMLESS_SLIP = 0.03
+HARMLESS_CYCLES = 0.08
+LEAST_DRIFT = 0.015
+FEWEST_COILS = 3
+CLEARLY_BETTER = 100
+
+# The subject and the scanner.
+CROSSING = 0.2
+PLACES_ALIKE = 0.05
+PLACES_APART = 0.5
+UNFOLDED = 0.06
+MOTION_MARGIN = 0.035
+SAME_PLACE = 2.0
+NOISE_OFF_SCALE = 100
+
+# The image.
+AUTO_NOISE_RATIO = 1.035
+DOUBTFUL_NOISE_RATIO = 1.5
+DOUBTFUL_GFACTOR = 2.8
+RESIDUAL_OVERALL = 1.5
+RESIDUAL_AT_ONE_KY = 1.9

@@ -1,0 +1,217 @@
+"""Calibrates a slice from what its store holds: noise and coils once, then a field for each state."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+from gpjc_stream._chain.context import Context, Stage
+from gpjc_stream._doubts import Code, Doubt
+from gpjc_stream._errors import GpjcError
+from gpjc_stream._maths.calibrate.coil_fit import CoilFit, learn_coils
+from gpjc_stream._maths.calibrate.estimate import Estimate, MissingAcsError, estimate_field
+from gpjc_stream._maths.calibrate.evidence import Evidence
+from gpjc_stream._maths.calibrate.field.fit import FieldFit
+from gpjc_stream._maths.calibrate.modulation_checks import may_be_modulated
+from gpjc_stream._maths.calibrate.transfer import leaves_tissue_unseen, mirror_in_time, rescale_coils
+from gpjc_stream._maths.finish.shaping import Frame
+from gpjc_stream._maths.model.calibration import SignalModel
+from gpjc_stream._scan.acs.choosing import AcsLines, Progress
+from gpjc_stream._scan.acs.conform import conform_modulated, conform_standard, fov_ratios, shortened
+from gpjc_stream._scan.acs.noise import Whitening
+from gpjc_stream._scan.acs.states import untold_states
+from gpjc_stream._scan.items import Placement
+from gpjc_stream._scan.lines.layout import Layout
+from gpjc_stream._scan.lines.readouts import State, is_blank, placement_of
+from gpjc_stream._scan.store import LineStore, Sources
+
+
+@dataclass(frozen=True, eq=False)
+class SliceCalibration:
+    """The calibration of one state of a slice, the layout and place for which it holds, and its doubts.
+
+    presumed_plain: as in `Estimate`.
+    unchecked: the estimate, while its field has yet to be checked against the imaging lines.
+    """
+
+    calibration: SignalModel
+    layout: Layout
+    placement: Placement
+    dwell_us: float
+    doubts: tuple[str, ...] = ()
+    presumed_plain: bool = False
+    fit: FieldFit | None = None
+    unchecked: Estimate | None = None
+    calibration_id: int = -1
+
+    @property
+    def frame(self) -> Frame:
+        """The images' frame. The calibration may model more along x than the scan encodes."""
+        frame = self.layout.frame
+        fov_z, fov_y, fov_x = frame.encoded_fov_mm
+        width = self.layout.encoding.oversampling / self.calibration.encoding.oversampling
+        return replace(frame, encoded_fov_mm=(fov_z, fov_y, fov_x * width))
+
+    def mirrored(self) -> SliceCalibration:
+        """For the other readout polarity."""
+        return replace(self, calibration=mirror_in_time(self.calibration), fit=None)
+
+
+Calibrations: TypeAlias = dict[State, SliceCalibration]
+
+
+class SliceCalibrator:
+    """Each step runs once its lines are there. Once the scan is over, each succeeds or raises."""
+
+    def __init__(self, context: Context, store: LineStore, noise: Whitening) -> None:
+        self._context, self._store, self._noise = context, store, noise
+        self._learnt: tuple[AcsLines, CoilFit] | None = None
+        self._estimates: dict[State, tuple[Layout, Sources, Estimate]] = {}
+
+    def has_coils(self) -> bool:
+        """Learn the noise and the coils if they are not known and the standard ACS is complete."""
+        store, settings = self._store, self._store.settings
+        over, objection = store.progress is Progress.SCAN_OVER, ""
+        if not self._learnt and (standard := store.standard()):
+            lines, encoding = standard.lines, standard.first.layout.encoding
+            if is_blank(lines.data):
+                raise GpjcError(f"the standard ACS of {store.name} is all zero")
+            unproven = standard.borrowed and not settings.unmodulated
+            if unproven and settings.period_samples:
+                objection = "the scan announces a modulation period"
+            else:
+                dwell_us = (store.imaging or standard.first).head.sample_time_us
+                whitener = self._noise.whitener(lines, encoding, dwell_us)
+                if unproven and may_be_modulated(lines, whitener, encoding):
+                    objection = "its imaging lines look modulated"
+                else:
+                    with self._context.stage("coil maps"):
+                        plain = standard.borrowed or settings.unmodulated
+                        self._learnt = standard, learn_coils(lines, whitener, encoding, plain)
+        if not self._learnt and (over or (objection and store.blocks)):  # else a proper block may follow
+            raise MissingAcsError(_no_standard(store, objection))
+        return bool(self._learnt)
+
+    def calibration(self, state: State) -> SliceCalibration | None:
+        """A state's, once its field and the imaging lines' layout are known."""
+        assert self._learnt is not None
+        store, standard = self._store, self._learnt[0]
+        layout, sources, estimate = self._estimates.get(state, (None, None, None))
+        if layout and store.imaging and not _is_alike(layout, store.imaging.layout):
+            estimate = None
+        if not (estimate and estimate.model) and (sources := store.sources(state, standard)):
+            layout = (store.imaging or (sources.pairs[0][1] if sources.pairs else standard).first).layout
+            estimate = self._estimate(state, sources, layout, estimate)
+            self._estimates[state] = layout, sources, estimate
+        is_placed = store.imaging or store.progress is Progress.SCAN_OVER
+        if not (is_placed and layout and sources and estimate and estimate.model):
+            return None
+        del self._estimates[state]
+        first = sources.pairs[0][1].first if sources.pairs else store.imaging or standard.first
+        doubts = (*self._doubts_of_the_acs(state, layout, sources), *estimate.doubts)
+        where = (store.imaging or first).layout, placement_of(standard.first.head), first.head.sample_time_us
+        unchecked = replace(estimate, doubts=doubts) if estimate.is_unchecked else None
+        return SliceCalibration(
+            estimate.model, *where, doubts, estimate.presumed_plain, estimate.fit, unchecked
+        )
+
+    def _estimate(self, state: State, sources: Sources, layout: Layout, before: Estimate | None) -> Estimate:
+        assert self._learnt is not None
+        (standard, coils), name = self._learnt, self._name(state)
+        if before is None:
+            ratios = fov_ratios(standard, layout)
+            before = Estimate(coils if (ratios == 1).all() else rescale_coils(coils, ratios))
+        for plain, waved in sources.pairs:
+            if is_blank(waved.lines.data):
+                raise GpjcError(f"the modulated ACS of {name} is all zero")
+            if (fov_ratios(plain, waved.first.layout)[:2] != 1).any():
+                raise GpjcError(f"the standard and the modulated ACS of {name} differ in field of view")
+        start = time.monotonic()
+        untold = untold_states(self._store.labelled_modulated(state), name, coils.whitener)
+        try:
+            estimate = estimate_field(before, self._evidence(state, sources, layout))
+        except GpjcError as error:
+            raise GpjcError(untold) if untold else error from None
+        if untold and any(estimate.declined.values()):
+            raise GpjcError(untold)
+        if estimate.fit is not before.fit or estimate.declined != before.declined:
+            self._context.observe(Stage("field", start, time.monotonic()))
+        return estimate
+
+    def _evidence(self, state: State, sources: Sources, layout: Layout) -> Evidence:
+        store, settings, standard = self._store, self._store.settings, sources.standard
+        pairs = tuple((conform_standard(a, layout), conform_modulated(b, layout)) for a, b in sources.pairs)
+        # The last pair shows the field along z, and the first along y.
+        along_z, along_y = (fov_ratios(sources.pairs[n - 1][1], layout)[n] if pairs else 1 for n in (0, 1))
+        comparable = (fov_ratios(standard, layout)[:2] == 1).all()
+        return Evidence(
+            layout.encoding,
+            pairs[0][0] if len(pairs) == 1 else conform_standard(standard, layout),
+            settings.period_samples,
+            projections=pairs if len(pairs) > 1 else (),
+            modulated=pairs[0][1] if len(pairs) == 1 else None,
+            stretch=(along_z, along_y),
+            sample=sources.sample,
+            centre=sources.centre.lines if sources.centre and comparable else None,
+            lattice=sources.lattice,
+            is_whole=store.progress > Progress.ARRIVING,
+            is_final=store.progress is Progress.SCAN_OVER,
+            is_declared_plain=settings.unmodulated,
+            is_plain=settings.unmodulated or standard.borrowed,
+            first_sample=(layout.encoding.n_samples - 1) * state.reversed,
+            name=self._name(state),
+            lack=f"{'no usable' if store.labelled_modulated(state) else 'no'} modulated ACS "
+            f"(ACQ_IS_PARALLEL_CALIBRATION with {settings.acs_counter} {settings.acs_modulated}; see "
+            "acs_counter and acs_modulated)",
+        )
+
+    def _name(self, state: State) -> str:
+        store, counter = self._store, self._store.settings.state_counter
+        name = store.name + (f" at {counter} {state.value}" if counter != "none" else "")
+        return name + " in its reversed readouts" * (state.reversed and state != next(iter(store.first)))
+
+    def _doubts_of_the_acs(self, state: State, layout: Layout, sources: Sources) -> list[Doubt]:
+        assert self._learnt is not None
+        (standard, coils), name = self._learnt, self._name(state)
+        ratios = fov_ratios(standard, layout)
+        texts = [shortened(waved, layout) for _, waved in sources.pairs]
+        if leaves_tissue_unseen(coils.maps, ratios):
+            texts.append(
+                f"the ACS of {name} covers less of the subject than the image, so the coil maps are "
+                "only continued beyond it"
+            )
+        elif coils.wrap and (ratios != 1).any():
+            texts.append(
+                f"in the ACS of {name}, {coils.wrap}, which is modelled only if the ACS has the "
+                "image's field of view, so expect artefacts"
+            )
+        untold = untold_states(self._store.labelled_modulated(state), name, coils.whitener)
+        coded = [*((Code.OTHER_ACS, text) for text in dict.fromkeys(texts)), (Code.STATES, untold)]
+        return [Doubt(code, text) for code, text in coded if text]
+
+
+def _is_alike(one: Layout, other: Layout) -> bool:
+    return (one.encoding, one.frame.encoded_fov_mm) == (other.encoding, other.frame.encoded_fov_mm)
+
+
+def _no_standard(store: LineStore, objection: str) -> str:
+    """Words for the lack of a standard ACS. objection: why no other lines will do."""
+    name, counter, label = store.name, store.settings.acs_counter, store.settings.acs_standard
+    if store.has_projections():
+        return f"the Pulseq calibration of {name} lacks its standard ACS, a full block in set 4"
+    lack = f"{name} has no standard ACS (ACQ_IS_PARALLEL_CALIBRATION with {counter} {label}"
+    if objection:
+        remedy = "if it is unmodulated, set modulation=off"
+        return f"{lack}, apart from the imaging lines), yet {objection} ({remedy})"
+    if block := store.blocks.get(label):
+        return (
+            f"the standard ACS of {name} is incomplete: its {len(block)} lines do not fill the "
+            "centre of k-space (if the header is wrong, set matrix)"
+        )
+    if found := ", ".join(map(str, sorted(store.blocks)[:8])):
+        return f"{lack}); its ACS lines have {counter} {found} (see acs_counter and acs_standard)"
+    return (
+        f"{name} has no ACS: no readouts are flagged ACQ_IS_PARALLEL_CALIBRATION, and the imaging "
+        "lines have no fully sampled centre (load_calibration can supply a saved calibration)"
+    )
