@@ -47,7 +47,7 @@ def calibrate(
     period_samples: by default estimated.
     modulation: ``off`` declares the scan unmodulated.
 
-    Blocks that disagree raise nothing here: `reconstruct` asks the imaging lines, and raises if they fail too.
+    Blocks that disagree raise nothing here: `reconstruct` asks the imaging lines, and raises if they fail.
     """
     n_coils = standard_acs.data.shape[1]
     check_lines(standard_acs, n_coils, encoding, "standard ACS")

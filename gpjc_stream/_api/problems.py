@@ -18,6 +18,7 @@ from gpjc_stream._chain.runner import run_chain
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._files.atomic import one_run
 from gpjc_stream._files.scans import open_scan
+from gpjc_stream._host.threads import users_blas
 from gpjc_stream._maths.compress import group
 from gpjc_stream._maths.model.encoding import Complex, Integers, Real
 from gpjc_stream._maths.operators.operator import Operator, checked
@@ -116,8 +117,10 @@ def problems(
         ) as scan,
     ):
         context = _Listening(scan.header_xml)
-        with closing(run_chain(chain, context, scan)) as items:
-            yield from _gather(items, context.warnings)
+        with closing(run_chain(chain, context, scan, doubts=scan.doubts)) as items:
+            for problem in _gather(items, context.warnings):
+                with users_blas():
+                    yield problem
 
 
 class _Listening(Context):

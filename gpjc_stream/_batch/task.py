@@ -80,7 +80,7 @@ def reconstruct(task: Task, allowance: int) -> Outcome:
         with one_run([task.scan]), opening as scan:
             claim_output(task.output, task.overwrite)
             context = _WorkerContext(scan.header_xml, task, allowance, warnings)
-            with closing(run_chain(task.chain, context, scan, _QUEUE_BYTES)) as results:
+            with closing(run_chain(task.chain, context, scan, _QUEUE_BYTES, doubts=scan.doubts)) as results:
                 notes = RunNotes(task.chain.settings(), warnings)
                 save_images(results, [task.output], scan.header_xml, task.overwrite, notes=notes)
     except _NeedsMoreMemory as shortage:

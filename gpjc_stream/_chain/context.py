@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -35,6 +35,7 @@ class Context:
 
     _noise_folder: Path | None = None
     _scan_doubts: tuple[str, ...] = ()
+    _file_doubts: Sequence[str] = ()
     _told: frozenset[str] = frozenset()
 
     def __init__(self, header_xml: str) -> None:
@@ -49,7 +50,7 @@ class Context:
         with _TELLING:
             is_new, self._told = doubt not in self._told, self._told | {doubt}
             self._scan_doubts += (doubt,) * (is_new and of_the_scan)
-        if is_new:
+        if is_new and doubt not in self._file_doubts:
             self.warn(doubt)
 
     def observe(self, event: object) -> None:

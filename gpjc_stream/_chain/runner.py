@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -93,6 +93,7 @@ def run_chain(
     items: Iterable[object],
     queue_bytes: int = QUEUE_BYTES,
     interrupt: Callable[[], None] | None = None,
+    doubts: Sequence[str] = (),
 ) -> Generator[object, None, None]:
     """Pass ``items`` through the chain, and yield what leaves its last gadget as soon as it does.
 
@@ -105,8 +106,9 @@ def run_chain(
 
     queue_bytes: the bound of the queue ahead of each gadget; a full queue holds back whoever fills it.
     interrupt: called when the run ends early, to wake ``items`` if it can block, as on a socket.
+    doubts: those that the reader of ``items`` has told, for the images to carry. It may add more.
     """
-    context._noise_folder = chain.noise_folder
+    context._noise_folder, context._file_doubts = chain.noise_folder, doubts
     queues = [_Queue(queue_bytes) for _ in range(len(chain.steps) + 1)]
     errors: list[BaseException] = []
 

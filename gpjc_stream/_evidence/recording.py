@@ -64,7 +64,7 @@ class Recording(TerminalContext):
     def run(self, chain: Chain, scan: Scan, realtime: bool) -> None:
         """Reconstruct the scan, as fast as it can be read or at the pace of its time stamps."""
         try:
-            with closing(run_chain(chain, self, self._timed(scan, realtime))) as results:
+            with closing(run_chain(chain, self, self._timed(scan, realtime), doubts=scan.doubts)) as results:
                 for result in results:
                     if isinstance(result, Image):
                         self.images.append(result)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -44,11 +44,13 @@ class Scan:
     """An open scan. Each iteration starts anew, and holds only a few readouts at a time.
 
     Waveforms are merged in by their time stamps, as Gadgetron's client does.
+    doubts: those about the file, so far.
     """
 
     header_xml: str
     entries: list[Entry]
     waveforms: Callable[[], Iterator[Waveform]]
+    doubts: Sequence[str] = ()
     _n_read: int = 0
 
     def __iter__(self) -> Iterator[Readout | Waveform]:

@@ -51,7 +51,15 @@ def open_scan(
             other = _open_source(Path(calibration_scan), stack)
             other = source if Path(calibration_scan).samefile(path) else other
         sequences = [None if each is None else Path(each) for each in (sequence, calibration_sequence)]
-        yield gather(Path(path), source, group, other, *sequences, as_acquired=as_acquired, warn=warn)
+        doubts: list[str] = []
+
+        def doubt(text: str) -> None:
+            doubts.append(text)
+            warn(text)
+
+        scan = gather(Path(path), source, group, other, *sequences, as_acquired=as_acquired, warn=doubt)
+        scan.doubts = doubts
+        yield scan
 
 
 def _open_source(path: Path, stack: ExitStack) -> Source:

@@ -47,25 +47,48 @@ def _blas() -> ThreadpoolController:
 
 
 _blas_lock = threading.Lock()
-_blas_limit = ExitStack()
-_blas_users = 0
+_blas_limit, _is_limited = ExitStack(), False
+_limiting: list[int] = []
+_exempt: set[int] = set()
+"""The threads that are within `single_threaded_blas`, and those that run the user's own code."""
+
+
+def _adjust_blas() -> None:
+    global _is_limited
+    if _is_limited != (wanted := bool(_limiting) and not _exempt):
+        _blas_limit.enter_context(_blas().limit(limits=1, user_api="blas")) if wanted else _blas_limit.close()
+        _is_limited = wanted
 
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """Keep BLAS on the calling thread. The limit is process-wide, so the last user out restores it."""
-    global _blas_users
     with _blas_lock:
-        if _blas_users == 0:
-            _blas_limit.enter_context(_blas().limit(limits=1, user_api="blas"))
-        _blas_users += 1
+        was_exempt = _exempt & {caller := threading.get_ident()}
+        _exempt.discard(caller)
+        _limiting.append(caller)
+        _adjust_blas()
     try:
         yield
     finally:
         with _blas_lock:
-            _blas_users -= 1
-            if _blas_users == 0:
-                _blas_limit.close()
+            _limiting.remove(caller)
+            _exempt.update(was_exempt)
+            _adjust_blas()
+
+
+@contextmanager
+def users_blas() -> Iterator[None]:
+    """Give BLAS its own threads back while the user's code runs beside ours."""
+    with _blas_lock:
+        _exempt.add(caller := threading.get_ident())
+        _adjust_blas()
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _exempt.discard(caller)
+            _adjust_blas()
 
 
 def parallel_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:

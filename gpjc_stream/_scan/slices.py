@@ -160,6 +160,7 @@ class SliceRun:
                 millimetres, degrees = displacement(image.placement, found.placement)
                 text = f"{image.key} lies {millimetres:.1f} mm and {degrees:.1f} degrees from its ACS"
                 doubts.append(Doubt(Code.OTHER_ACS, text))
-            doubts[:0] = [*self._context._scan_doubts, *(doubt for each in every for doubt in each.doubts)]
+            doubts[:0] = (doubt for each in every for doubt in each.doubts)
+            doubts[:0] = *self._context._file_doubts, *self._context._scan_doubts
             where = image.key, found.calibration_id, found.frame, image.placement
             yield ImageComplete(*where, tuple(dict.fromkeys(doubts)), image.number, found.presumed_plain)

@@ -222,7 +222,7 @@ def _reconstruct(job: worker_messages.Job, context: _WorkerContext, data: socket
 
     stream = items()
     if (folder := job.settings.sequences) and (
-        sequence := sequence_for(job.header_xml, folder, context.warn)
+        sequence := sequence_for(job.header_xml, folder, context._doubt)
     ):
         context.report(worker_messages.Note("info", f"applying the sequence {sequence.name}"))
         context.header_xml, stream = sequence.header_xml, sequence.relabelled(stream)

@@ -40,7 +40,9 @@ def run(args: argparse.Namespace) -> None:
     with RunNotes(chain.settings()).listening() as notes, options.scan_from(args) as scan:
         items = with_progress("reading", scan, scan.fraction_read)
         saves_calibration = bool(chain.values().get("save_calibration"))
-        with closing(run_chain(chain, TerminalContext(scan.header_xml), items)) as results:
+        with closing(
+            run_chain(chain, TerminalContext(scan.header_xml), items, doubts=scan.doubts)
+        ) as results:
             save_images(
                 results, args.output, scan.header_xml, args.overwrite, lambda: saves_calibration, notes
             )

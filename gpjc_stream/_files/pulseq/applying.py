@@ -76,8 +76,8 @@ def sequence_for(header_xml: str, folder: Path, warn: Callable[[str], None]) -> 
         warn(
             Doubt(
                 Code.SEQUENCE,
-                "none of the server's sequences has this Pulseq scan's hash or name, so its header is taken as "
-                "it is; add the .seq to the folder, and name the protocol after it",
+                "none of the server's sequences has this Pulseq scan's hash or name, so its header is taken "
+                "as it is; add the .seq to the folder, and name the protocol after it",
             )
         )
     return None

@@ -140,8 +140,8 @@ class TwixProtocol:
             warn(
                 Doubt(
                     Code.SEQUENCE,
-                    "the header of a Pulseq scan does not describe the sequence, so the counters are taken for "
-                    f"lines of a {'x'.join(map(str, recon))} matrix over the protocol's field of view; "
+                    "the header of a Pulseq scan does not describe the sequence, so the counters are taken "
+                    f"for lines of a {'x'.join(map(str, recon))} matrix over the protocol's field of view; "
                     "give the .seq file with --sequence, or set matrix and fov_mm",
                 )
             )

@@ -74,9 +74,9 @@ def estimate_field(estimate: Estimate, evidence: Evidence) -> Estimate:
     agree = sample is not None and lines_agree(standard, sample, whitener)
     suspect = sample is not None and not agree and may_be_modulated(sample, whitener, modelled, standard)
     needed = suspect or (not agree and (announced or any(estimate.declined.values())))
-    if (agree or evidence.is_final) and sample and may_be_modulated(standard, whitener, evidence.encoding):
-        if agree or not evidence.centre:
-            raise _modulated_standard(evidence)
+    is_last_word = sample and (agree or (evidence.is_final and not evidence.centre))
+    if is_last_word and may_be_modulated(standard, whitener, evidence.encoding):
+        raise _modulated_standard(evidence)
     if agree and not announced:
         return _concluded(estimate, evidence, estimate.fit)
 

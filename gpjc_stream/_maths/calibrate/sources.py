@@ -1,7 +1,7 @@
 """The sources of a field. Each gives a fit, or raises `NoFitError` with its reason.
 
-There are two comparisons. Against the standard ACS, any sampling and any waveform will do, but the object must
-be the same. On a lattice the image is left free, but the field must repeat. Each mends the other's weakness.
+There are two comparisons. Against the standard ACS, any sampling and any waveform will do, but the object
+must be the same. On a lattice the image is left free, but the field must repeat. Each mends the other.
 """
 
 from __future__ import annotations
@@ -89,9 +89,9 @@ def _compared(coils: CoilFit, evidence: Evidence, block: Lines) -> FieldFit:
         evidence.encoding,
         evidence.period,
     )
-    if coils.width > 1 and not looks_modulated(block, whitener, encoding, standard):
-        if looks_modulated(standard, whitener, encoding):  # it names the fault, which widening hides
-            fit_field(standard, block, whitener, encoding, period)
+    is_plain = coils.width > 1 and not looks_modulated(block, whitener, encoding, standard)
+    if is_plain and looks_modulated(standard, whitener, encoding):
+        fit_field(standard, block, whitener, encoding, period)  # it names the fault, which widening hides
     modelled = coils.modelled(encoding)
     return fit_wrapped_field(standard, block, whitener, modelled, period, coils.wraps, likely=evidence.likely)
 
@@ -113,10 +113,10 @@ def _allowing_for_motion(coils: CoilFit, evidence: Evidence, block: Lines) -> Fi
     found, unmoved = (
         assemble(coils, each, evidence.encoding) for each in (fit, replace(fit, displacement=None))
     )
-    if (free := refine_on_lines(block, found, unmoved)) is None or not free.has_moved:
+    if (fresh := refine_on_lines(block, found, unmoved)) is None or not fresh.has_moved:
         return fit
     kept = tuple(doubt for doubt in fit.doubts if doubt.code is Code.PERIOD)
-    free = replace(free, doubts=kept + free.doubts, map_sets=fit.map_sets)
+    free = replace(fresh, doubts=kept + fresh.doubts, map_sets=fit.map_sets)
     return replace(_continued(coils, evidence, block, free), has_moved=True)
 
 

@@ -19,12 +19,11 @@ from gpjc_stream._maths.model.cycles import Cycles
 from gpjc_stream._maths.model.encoding import Complex, Integers, Real
 from gpjc_stream._maths.model.products import outer_sum
 from gpjc_stream._maths.model.sampling import foresee_lattice, typical_lattice
+from gpjc_stream._maths.thresholds import AUTO_NOISE_RATIO
 
 METHODS = ("joint", "rf", "none")
 
 _VOXELS_AT_ONCE = 2048
-_AUTO_NOISE_RATIO = 1.035
-"""The rise in noise that the automatic factor accepts; it leaves room for model errors below 1.1."""
 _DROPPED_ENERGY = (5e-3, 3e-4, 1e-5, 0.0)
 """The share of the signal that is given up before the joint step, to keep that step small.
 
@@ -118,7 +117,7 @@ def _fewest_maps(maps: Complex, probe: Probe) -> int | None:
 
 def _fewest(counts: Sequence[int], noise_ratio_of: Callable[[int], float]) -> int | None:
     """The first of the rising counts that keeps the noise low enough, or None if none does."""
-    first = bisect.bisect(counts, False, key=lambda n: noise_ratio_of(n) < _AUTO_NOISE_RATIO)
+    first = bisect.bisect(counts, False, key=lambda n: noise_ratio_of(n) < AUTO_NOISE_RATIO)
     return counts[first] if first < len(counts) else None
 
 

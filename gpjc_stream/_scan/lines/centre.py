@@ -93,7 +93,7 @@ class CentreCheck:
             self._warn(
                 Doubt(
                     Code.HEADER,
-                    f"the header puts the centre of k-space at {STEPS[axis]} = {stated}, but the data have it at "
-                    f"{found}, as partial Fourier lines that count from 0 do; {found} is used",
+                    f"the header puts the centre of k-space at {STEPS[axis]} = {stated}, but the data have "
+                    f"it at {found}, as partial Fourier lines that count from 0 do; {found} is used",
                 )
             )

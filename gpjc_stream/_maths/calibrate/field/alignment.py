@@ -104,7 +104,7 @@ def _plus_constant(field: Field, basis: Basis, weights: Real) -> Field:
 def _freedoms(axes: Axes) -> Real:
     """``(freedom, 3, 3)``: the entries of a pose that the object's axes allow."""
     used = np.array([len(axis) > 1 for axis in axes])
-    return np.eye(9)[np.outer(used, used).ravel()].reshape(-1, 3, 3)
+    return np.asarray(np.eye(9)[np.outer(used, used).ravel()].reshape(-1, 3, 3))
 
 
 def _moved(images: Complex, axes: Axes, pose: Real) -> Complex:

@@ -92,7 +92,10 @@ class CentralLattice:
         if calibration.field is not None:
             used = np.argwhere(calibration.field.coefficients.any(0))
             degree = max(degree, int(used.sum(1).max(initial=0)))
-        basis, sampled = Basis(degree, (n_z - 1, n_y - 1)), calibration.field and calibration.field.sampled
+        basis, sampled = (
+            Basis(degree, (n_z - 1, n_y - 1)),
+            calibration.field.sampled if calibration.field else None,
+        )
         return cls(lines.k, data, lattice, mixtures, calibration.map_sets, encoding, basis, sampled)
 
     def waveforms(self, period: float, count: int, times: Real) -> Real:

@@ -115,16 +115,18 @@ def _evidence(trial: Candidate, field: Field | None) -> FieldFit:
 
 
 def _field(trial: Candidate, start: Field | None = None) -> Field:
-    """The lines do not show a constant phase. It is zero, or follows the harmonics as that of ``start`` did."""
+    """The lines do not show a constant phase. It is zero, or follows the harmonics as in ``start``."""
     central, weights = trial.central, trial.solved.weights
     basis, encoding = central.basis, central.encoding
     if central.sampled is not None:
         times = np.arange(encoding.n_samples) - encoding.center_sample
         used = weights.any(2)
         return Field(
-            trial.period, basis.tensor(weights[used]), central.waveforms(trial.period, len(used), times)[used]
+            trial.period,
+            basis.tensor(weights[used]),
+            central.waveforms(trial.period, len(weights), times)[used],
         )
-    constant = np.zeros(weights.shape[2])
+    constant: Real = np.zeros(weights.shape[2])
     if start is not None:
         constant, before = basis.weights(start.coefficients[0]), _weights(start, central)
         at = central.polynomials(*central.probe)[:, 1:]  # a phase that is the same everywhere says nothing

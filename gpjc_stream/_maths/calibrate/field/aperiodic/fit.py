@@ -13,7 +13,7 @@ from gpjc_stream._maths.calibrate.field.aperiodic.tracking import track_waveform
 from gpjc_stream._maths.calibrate.field.basis import PeriodicModel, harmonic_waveforms
 from gpjc_stream._maths.calibrate.field.prediction import Blocks, make_template
 from gpjc_stream._maths.model.calibration import Field
-from gpjc_stream._maths.model.encoding import Real
+from gpjc_stream._maths.model.encoding import Integers, Real
 from gpjc_stream._maths.thresholds import DOUBTFUL
 
 _REPEATING = 0.1  # radians
@@ -59,7 +59,7 @@ def fit_aperiodic(
     try:
         if at_echo is not None:
             every = np.arange(encoding.n_samples)
-            times = every[np.abs(encoding.kx(every * 1.0)) <= template.reach][::spacing]
+            times: Integers = every[np.abs(encoding.kx(every * 1.0)) <= template.reach][::spacing]
             angles = 2 * np.pi * (times - encoding.center_sample) / at_echo.period
             basis, waveforms = at_echo.basis, harmonic_waveforms(len(at_echo.harmonics), angles)
             seed, maps = template.principal(basis, waveforms, at_echo.harmonics)
