@@ -26,7 +26,7 @@ VOLUME = {"matrix": (16, 24, 32), "acs": (16, 16), "strength": 3}
 def test_cycles_that_differ_are_followed_with_few_maps(settings, period, n_maps):
     scan = scan_of(**settings)
     found = fit(scan, period)
-    assert found.warnings == ()
+    assert found.doubts == ()
     assert found.residual < 0.05
     assert found.field.sampled.shape[1] == scan.encoding.n_samples
     assert len(found.field.sampled) <= n_maps
@@ -61,7 +61,7 @@ def test_projections_of_waves_without_a_common_period(z_cycles):
     sets = [(row * [0, 1], None), (row * [0, 1], along_y), (row * [1, 0], None), (row * [1, 0], along_z)]
     lines = [scan.acquire(k, phase, draw) for draw, (k, phase) in enumerate(sets)]
     found = fit_field_from_projections(*lines, whitener_of(scan), scan.encoding, 24)
-    assert found.warnings == ()
+    assert found.doubts == ()
     assert phase_error(scan, found.field) < 0.05
 
 

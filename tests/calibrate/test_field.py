@@ -2,10 +2,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from gpjc_stream._maths.calibrate.recipe import assemble, learn_coils
 
 from gpjc_stream._maths import pipeline
 from gpjc_stream._maths.calibrate.blocks import Block
+from gpjc_stream._maths.calibrate.coil_fit import assemble, learn_coils
 from gpjc_stream._maths.calibrate.field.fit import fit_field
 from gpjc_stream._maths.calibrate.field.prediction import (
     Blocks,
@@ -25,7 +25,7 @@ VOLUME = {"matrix": (16, 24, 32), "acs": (16, 16), "strength": 3}
 
 
 def check(scan, found, tolerance=0.02):
-    assert found.warnings == ()
+    assert found.doubts == ()
     assert found.residual < 0.05
     assert found.displacement is None
     assert phase_error(scan, found.field) < tolerance

@@ -33,7 +33,7 @@ def test_a_wrong_period_is_refused_with_the_right_one(period):
 def test_a_rounded_period_is_corrected_with_a_warning():
     found = fit(scan_of(period=24.04), 24)
     assert found.field.period == pytest.approx(24.04, abs=0.005)
-    assert "measured period" in found.warnings[0]
+    assert "measured period" in found.doubts[0]
 
 
 def test_twice_the_period_is_a_period_too():

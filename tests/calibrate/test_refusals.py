@@ -2,9 +2,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from gpjc_stream._maths.calibrate.side_bands import looks_modulated
 
 from gpjc_stream._errors import GpjcError
+from gpjc_stream._maths.calibrate.modulation_checks import looks_modulated
 from gpjc_stream._maths.model.encoding import Lines
 from tests.calibrate.scans import fit, noise_like, scan_of, times, whitener_of
 
@@ -27,7 +27,7 @@ def test_two_modulated_blocks():
 def test_two_plain_blocks_have_no_field(period, snr):
     scan = scan_of(snr=snr)
     found = fit(scan, period, modulated=times(scan.acquire(scan.standard_acs.k, None), 1.1j))
-    assert (found.field, found.warnings) == (None, ())
+    assert (found.field, found.doubts) == (None, ())
 
 
 @pytest.mark.parametrize("period", [24, None])
@@ -52,7 +52,7 @@ def test_a_marginal_fit_warns():
     jitter = np.exp(0.17j * (-1) ** np.arange(len(lines.k)))[:, None, None].astype("c8")
     found = fit(scan, modulated=Lines(lines.k, lines.data * jitter))
     assert found.residual == pytest.approx(0.17, abs=0.04)
-    assert "unexplained" in found.warnings[0]
+    assert "unexplained" in found.doubts[0]
 
 
 @pytest.mark.parametrize("field", ["wave", "fronsac", "local"])

@@ -2,9 +2,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from gpjc_stream._maths.calibrate.recipe import assemble, learn_coils, learn_field
 
 from gpjc_stream._maths import pipeline
+from gpjc_stream._maths.calibrate.coil_fit import assemble, learn_coils
+from gpjc_stream._maths.calibrate.estimate import Estimate, estimate_field
+from gpjc_stream._maths.calibrate.evidence import Evidence
 from gpjc_stream._maths.calibrate.wrapping.middle import halved
 from gpjc_stream._maths.model.calibration import polynomial
 from gpjc_stream._maths.solvers.settings import SolverSettings
@@ -15,10 +17,11 @@ SLICE = {"matrix": (1, 60, 48), "n_coils": 12, "snr": 400, "head_size": (1, 1.5,
 
 def calibrated(scan, pairs=None):
     coils = learn_coils(scan.standard_acs, whitener_of(scan), scan.encoding)
-    pairs = pairs or [(scan.standard_acs, scan.modulated_acs)]
+    given = {"projections": tuple(pairs)} if pairs else {"modulated": scan.modulated_acs}
     plain = scan.protocol.field == "none"
-    fit = None if plain else learn_field(coils, pairs, scan.encoding, scan.protocol.period)
-    return assemble(coils, fit, scan.encoding), fit.warnings if fit else ()
+    evidence = Evidence(scan.encoding, scan.standard_acs, scan.protocol.period, is_plain=plain)
+    estimate = estimate_field(Estimate(coils), evidence if plain else replace(evidence, **given))
+    return estimate.model, estimate.doubts
 
 
 def error(scan, calibration):

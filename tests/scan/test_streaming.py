@@ -14,7 +14,7 @@ from gadgets.reconstruction import ReconstructionGadget
 from gpjc_stream._chain.config import load_chain
 from gpjc_stream._chain.runner import run_chain
 from gpjc_stream._errors import GpjcError
-from gpjc_stream._scan.acs import patch
+from gpjc_stream._scan.acs import choosing
 from gpjc_stream._scan.events import Fitted, Solved
 from gpjc_stream._scan.items import CompressedLine, ImageComplete, Line
 from tests.scan.harness import (
@@ -102,7 +102,9 @@ def test_each_step_starts_as_soon_as_it_can_and_lines_are_compressed_on_arrival(
 
 
 def test_raw_readouts_are_released_during_the_scan(monkeypatch):
-    monkeypatch.setattr(patch, "reach", lambda _: np.full(2, 12))  # the central lines check the field first
+    monkeypatch.setattr(
+        choosing, "reach", lambda _: np.full(2, 12)
+    )  # the central lines check the field first
     scan, references = scan_of(), []
 
     def readouts():
