@@ -133,7 +133,7 @@ class SliceCalibrator:
             estimate = estimate_field(before, self._evidence(state, sources, layout))
         except GpjcError as error:
             raise GpjcError(untold) if untold else error from None
-        if untold and any(estimate.declined.values()):
+        if untold and estimate.disagreement:
             raise GpjcError(untold)
         if estimate.fit is not before.fit or estimate.declined != before.declined:
             self._context.observe(Stage("field", start, time.monotonic()))

@@ -98,7 +98,7 @@ def test_bad_arguments_are_named(scan, calibration):
     plain = gpjc.calibrate(scan.encoding, scan.standard_acs, None, noise=scan.noise)
     for call, words in [
         (
-            lambda: gpjc.reconstruct(plain, gpjc.Lines(*(np.delete(each, 9, 0) for each in (k, data)))),
+            lambda: gpjc.reconstruct(plain, gpjc.Lines(np.delete(k, 9, 0), np.delete(data, 9, 0)[:, ::-1])),
             "look modulated",
         ),
         (lambda: gpjc.reconstruct(calibration, gpjc.Lines(k, data[:, 1:])), "imaging data"),

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 
 from gpjc_stream._maths.calibrate.field.fit import fit_field
+from gpjc_stream._maths.calibrate.field.projections import fit_field_from_projections
 from gpjc_stream._maths.calibrate.noise import noise_covariance, whitener_from_covariance
 from gpjc_stream._maths.model.encoding import Lines
 from gpjc_stream._simulation import Protocol, simulate
@@ -26,6 +27,13 @@ def fit(scan, period="true", standard=None, modulated=None):
     period = scan.protocol.period if period == "true" else period
     blocks = standard or scan.standard_acs, modulated or scan.modulated_acs
     return fit_field(*blocks, whitener_of(scan), scan.encoding, period)
+
+
+def fit_projections(scan, lines, period):
+    def fit_row(_, plain, waved, flat, period):
+        return fit_field(plain, waved, whitener_of(scan), flat, period)
+
+    return fit_field_from_projections([lines[:2], lines[2:]], scan.encoding, period, fit_row)
 
 
 def phase_error(scan, field, first_sample=0):

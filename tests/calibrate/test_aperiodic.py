@@ -3,9 +3,8 @@ import pytest
 
 from gpjc_stream._maths.calibrate.field.aperiodic.smoothing import Smoother
 from gpjc_stream._maths.calibrate.field.fit import NoFitError
-from gpjc_stream._maths.calibrate.field.projections import fit_field_from_projections
 from gpjc_stream._simulation import Protocol, simulate
-from tests.calibrate.scans import TURN, fit, phase_error, scan_of, whitener_of
+from tests.calibrate.scans import TURN, fit, fit_projections, phase_error, scan_of
 from tests.scan.harness import run
 
 VOLUME = {"matrix": (16, 24, 32), "acs": (16, 16), "strength": 3}
@@ -60,7 +59,7 @@ def test_projections_of_waves_without_a_common_period(z_cycles):
     row = np.arange(-20, 20)[:, None]
     sets = [(row * [0, 1], None), (row * [0, 1], along_y), (row * [1, 0], None), (row * [1, 0], along_z)]
     lines = [scan.acquire(k, phase, draw) for draw, (k, phase) in enumerate(sets)]
-    found = fit_field_from_projections(*lines, whitener_of(scan), scan.encoding, 24)
+    found = fit_projections(scan, lines, 24)
     assert found.doubts == ()
     assert phase_error(scan, found.field) < 0.05
 

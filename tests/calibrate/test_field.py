@@ -15,11 +15,10 @@ from gpjc_stream._maths.calibrate.field.prediction import (
     spread_angles,
     take_samples,
 )
-from gpjc_stream._maths.calibrate.field.projections import fit_field_from_projections
 from gpjc_stream._maths.model.encoding import Lines
 from gpjc_stream._maths.solvers.settings import SolverSettings
 from gpjc_stream._simulation import Protocol, simulate
-from tests.calibrate.scans import TURN, fit, only, phase_error, scan_of, times, whitener_of
+from tests.calibrate.scans import TURN, fit, fit_projections, only, phase_error, scan_of, times, whitener_of
 
 VOLUME = {"matrix": (16, 24, 32), "acs": (16, 16), "strength": 3}
 
@@ -157,4 +156,4 @@ def test_projections_give_both_waves_of_an_off_centre_scan(period):
     row = np.arange(-20, 20)[:, None]
     sets = [(row * [0, 1], None), (row * [0, 1], along_y), (row * [1, 0], None), (row * [1, 0], along_z)]
     lines = [scan.acquire(k, phase, draw) for draw, (k, phase) in enumerate(sets)]
-    check(scan, fit_field_from_projections(*lines, whitener_of(scan), scan.encoding, period))
+    check(scan, fit_projections(scan, lines, period))

@@ -21,14 +21,15 @@ def test_cost_slope_and_curvature_are_those_of_the_written_out_systems():
     readout, polynomials = rng.normal(size=(3, 5)) * 4, rng.normal(size=(3, 5, 2))
     angles, weights = np.arange(12) * np.pi / 6 - 1, rng.normal(size=(2, 2, 2))
 
+    waveforms = np.array([[np.cos(h * angles), np.sin(h * angles)] for h in (1, 2)])
+
     def matrices(weights):
-        waveforms = np.array([[np.cos(h * angles), np.sin(h * angles)] for h in (1, 2)])
         phase = np.einsum("hwp,hwt,smp->stm", weights, waveforms, polynomials)
         phase += readout[:, None] * angles[:, None] / (2 * np.pi)
         return (coils[:, :, None] * np.exp(-1j * phase)[:, None]).reshape(3, 48, 5)
 
     data = matrices(weights) @ rng.normal(size=(3, 5, 2)).view(complex)
-    systems = Systems(data.reshape(3, 4, 12), coils, readout, polynomials, angles)
+    systems = Systems(data.reshape(3, 4, 12), coils, readout, polynomials, angles, waveforms)
 
     def cost(weights):
         return np.linalg.norm(data - matrices(weights) @ np.linalg.pinv(matrices(weights)) @ data) ** 2
@@ -94,4 +95,10 @@ def test_plain_lines_of_another_contrast_need_no_field():
 )
 def test_lines_that_do_not_give_the_field_are_refused(protocol, reason):
     with pytest.raises(gpjc.GpjcError, match=f"no modulated ACS.*{reason}"):
-        image_of(gpjc.simulate(modulated_acs=False, **protocol))
+        image_of(gpjc.simulate(modulated_acs=False, other_contrast=True, **protocol))
+
+
+@pytest.mark.parametrize("protocol", [{"course": "chirp"}, {"sampling": "poisson"}, {"n_coils": 2}])
+def test_with_the_standard_acs_any_lines_give_any_field(protocol):
+    alone, twin = (gpjc.simulate(modulated_acs=given, **protocol) for given in (False, True))
+    assert alone.error(image_of(alone).image) < 1.1 * twin.error(image_of(twin).image)

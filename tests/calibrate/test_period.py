@@ -25,9 +25,10 @@ def test_a_strong_harmonic_is_not_taken_for_the_period():
 
 
 @pytest.mark.parametrize("period", [12, 24.3, 25, 37])
-def test_a_wrong_period_is_refused_with_the_right_one(period):
-    with pytest.raises(GpjcError, match=r"every (24|24\.00\d*|23\.99\d*) samples.*period_samples"):
-        fit(scan_of(), period)
+def test_a_wrong_period_is_corrected_with_a_warning(period):
+    found = fit(scan_of(), period)
+    assert found.field.period == pytest.approx(24, abs=0.01)
+    assert [doubt.code.name for doubt in found.doubts] == ["PERIOD"]
 
 
 def test_a_rounded_period_is_corrected_with_a_warning():

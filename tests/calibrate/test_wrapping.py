@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 
 from gpjc_stream._maths import pipeline
-from gpjc_stream._maths.calibrate.coil_fit import assemble, learn_coils
+from gpjc_stream._maths.calibrate.coil_fit import learn_coils
 from gpjc_stream._maths.calibrate.estimate import Estimate, estimate_field
 from gpjc_stream._maths.calibrate.evidence import Evidence
-from gpjc_stream._maths.calibrate.wrapping.middle import halved
-from gpjc_stream._maths.model.calibration import polynomial
+from gpjc_stream._maths.model.calibration import polynomial, stretched
 from gpjc_stream._maths.solvers.settings import SolverSettings
 from tests.calibrate.scans import scan_of, times, whitener_of
 
@@ -17,7 +16,8 @@ SLICE = {"matrix": (1, 60, 48), "n_coils": 12, "snr": 400, "head_size": (1, 1.5,
 
 def calibrated(scan, pairs=None):
     coils = learn_coils(scan.standard_acs, whitener_of(scan), scan.encoding)
-    given = {"projections": tuple(pairs)} if pairs else {"modulated": scan.modulated_acs}
+    pairs = pairs or [(scan.standard_acs, scan.modulated_acs)]
+    given = {"projections": tuple(pairs)} if len(pairs) > 1 else {"modulated": pairs[0][1]}
     plain = scan.protocol.field == "none"
     evidence = Evidence(scan.encoding, scan.standard_acs, scan.protocol.period, is_plain=plain)
     estimate = estimate_field(Estimate(coils), evidence if plain else replace(evidence, **given))
@@ -54,15 +54,6 @@ def test_the_blocks_may_differ_in_gain():
     scan = scan_of(**SLICE)
     calibration, _ = calibrated(scan, [(scan.standard_acs, times(scan.modulated_acs, 3))])
     assert error(scan, calibration) < 0.02
-
-
-def test_states_share_the_maps_of_the_first():
-    scan = scan_of(**SLICE)
-    coils = learn_coils(scan.standard_acs, whitener_of(scan), scan.encoding)
-    fit = learn_field(coils, [(scan.standard_acs, scan.modulated_acs)], scan.encoding, scan.protocol.period)
-    other = replace(fit, map_sets=fit.map_sets[::-1])
-    first, second = (assemble(coils, each, scan.encoding) for each in (fit, other))
-    assert (second.coils, second.further) == (first.coils, first.further)
 
 
 def test_a_slab_wraps_along_z():
@@ -105,4 +96,4 @@ def test_a_series_on_the_doubled_field_of_view_keeps_its_values():
     series = np.random.default_rng(0).standard_normal((2, 5, 15, 3))
     z, y, x = np.linspace(-0.8, 0.8, 7), np.linspace(-0.75, 0.75, 9), np.linspace(-0.5, 0.5, 4)
     wanted = polynomial(series, (z / 2, y / 2, x))
-    np.testing.assert_allclose(polynomial(halved(series, (True, True)), (z, y, x)), wanted, atol=2e-3)
+    np.testing.assert_allclose(polynomial(stretched(series, (0.5, 0.5)), (z, y, x)), wanted, atol=2e-3)

@@ -202,13 +202,17 @@ def test_modulated_lines_are_never_taken_for_plain_ones(blocks, message, announc
         (lambda p: edit(p.standard, set=1), "modulated"),
     ],
 )
-def test_a_useless_modulated_acs_needs_regular_imaging_lines(block, message):
+def test_a_useless_modulated_acs_needs_regular_or_matching_imaging_lines(block, message):
     scan, parts = scan_of(), parts_of(scan_of())
     calibration = parts.noise + parts.standard + block(parts)
     result = run(scan.header_xml(), calibration + parts.imaging)
     assert scan.error(result.image) < 1.03 * scan.error(clean_image())
+    other = parts_of(scan_of(other_contrast=True))
     with pytest.raises(GpjcError, match=f"{message}.*not regularly sampled"):
-        run(scan.header_xml(), calibration + parts.imaging[:9] + parts.imaging[10:])
+        run(
+            scan.header_xml(),
+            other.noise + other.standard + block(other) + other.imaging[:9] + other.imaging[10:],
+        )
 
 
 @pytest.mark.parametrize("acs", ["none", "mislabelled"])

@@ -104,7 +104,7 @@ def test_half_the_passes_of_an_announced_acceleration_are_noticed():
 
 def test_announced_images_that_never_come():
     result = run(scan_of().header_xml(repetition=3), scan_of().readouts())
-    assert result.warnings == ["the scan has 1 of the 3 repetitions that its header announces"]
+    assert result.warnings == ["the scan has 1 of the 3 repetitions that its header announces [incomplete]"]
 
 
 def test_a_slice_without_acs_does_not_lose_the_others():

@@ -23,7 +23,7 @@ def sources(context):
     [
         ({}, ["the modulated ACS"]),
         ({"modulated_acs": False, "other_contrast": True}, ["the imaging lines"]),
-        ({"motion": (0, 1, 1, 4), "motion_at": -1}, ["the imaging lines"]),
+        ({"motion": (0, 1, 1, 4), "motion_at": -1}, ["the modulated ACS"]),
         ({"drift": 0.1}, ["the modulated ACS", "the modulated ACS, refined on the imaging lines"]),
     ],
 )
@@ -64,7 +64,9 @@ def test_far_lines_wait_in_a_third_of_their_size_and_come_back(monkeypatch):
     data[1] = 0
     queue = waiting.WaitingLines()
     for k in ((0, 0), (0, 40)):
-        queue.add(Acquired(Role.IMAGING, None, 0, State(), k, data, None, False, None))
+        queue.add(
+            Acquired(Role.IMAGING, None, 0, State(), k, data, None, False, None), max(map(abs, k)) <= 32
+        )
     assert queue.n_bytes < 1.33 * data.nbytes
     near, far = queue.take()
     assert near.data is data

@@ -70,7 +70,7 @@ def test_a_repetition_that_has_moved_from_its_acs_says_so():
     scan = scan_of()
     moved = parts_of(scan, repetition=1, position=(0, 0, 12)).imaging
     result = run(scan.header_xml(), scan.readouts() + moved)
-    assert result.warnings == ["slice 0, repetition 1 lies 12.0 mm and 0.0 degrees from its ACS"]
+    assert result.warnings == ["slice 0, repetition 1 lies 12.0 mm and 0.0 degrees from its ACS [other-acs]"]
     assert ["ImageComments" in image.meta for image in result.images] == [False, True]
 
 

@@ -51,6 +51,11 @@ class Estimate:
     doubts: tuple[Doubt, ...] = ()
 
     @property
+    def disagreement(self) -> str:
+        """Why the lines that were acquired to calibrate the field do not, if so."""
+        return self.declined.get(PAIR) or self.declined.get(PROJECTIONS, "")
+
+    @property
     def is_unchecked(self) -> bool:
         """Whether it has a field that `checked_on` may improve."""
         return bool(self.fit and self.fit.field) and self.fit is not None and self.fit.source != LATTICE
@@ -73,7 +78,7 @@ def estimate_field(estimate: Estimate, evidence: Evidence) -> Estimate:
     announced = bool(evidence.period) and estimate.fit is None
     agree = sample is not None and lines_agree(standard, sample, whitener)
     suspect = sample is not None and not agree and may_be_modulated(sample, whitener, modelled, standard)
-    needed = suspect or (not agree and (announced or any(estimate.declined.values())))
+    needed = suspect or (not agree and (announced or bool(estimate.disagreement)))
     is_last_word = sample and (agree or (evidence.is_final and not evidence.centre))
     if is_last_word and may_be_modulated(standard, whitener, evidence.encoding):
         raise _modulated_standard(evidence)
@@ -128,7 +133,7 @@ def _after(
         return replace(estimate, declined={**estimate.declined, source: str(error)})
     if fit.field is None:
         return replace(estimate, fit=fit, declined={**estimate.declined, source: ""})
-    has_moved = fit.has_moved or bool(estimate.declined.get(PAIR) or estimate.declined.get(PROJECTIONS))
+    has_moved = fit.has_moved or bool(estimate.disagreement)
     return _concluded(replace(estimate, coils=replace(estimate.coils, has_moved=has_moved)), evidence, fit)
 
 
@@ -157,8 +162,8 @@ def _refusal(estimate: Estimate, evidence: Evidence, sign: str) -> GpjcError:
     declined = estimate.declined
     others = f", whose centre fails: {declined[CENTRE]}" if CENTRE in declined else ""
     lines = f"; as for the imaging lines, {declined[LATTICE]}" if declined.get(LATTICE) else ""
-    if disagreement := declined.get(PAIR) or declined.get(PROJECTIONS):
-        return GpjcError(disagreement + lines)
+    if estimate.disagreement:
+        return GpjcError(estimate.disagreement + lines)
     others = (
         others or f", which have no fully sampled centre, yet {sign} (if they are plain, set modulation=off)"
     )
