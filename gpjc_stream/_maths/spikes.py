@@ -163,13 +163,14 @@ def _mend(data: Complex, at: int, encoding: Encoding | None) -> Complex | None:
     ):  # no repair, but a wild guess
         return None
     height = min(np.linalg.norm(spike, axis=0).max() ** 2, near.diagonal().max()) / variance
-    return mended if height > (_ECHO_HEIGHT if at_echo and not has_flanks else _HEIGHT) else None
+    is_lone_echo = not has_flanks and _near_echo(at, encoding, 0.5)  # a smooth object's is narrow along kx too
+    return mended if height > (_ECHO_HEIGHT if is_lone_echo else _HEIGHT) else None
 
 
-def _near_echo(at: int, encoding: Encoding | None) -> bool:
+def _near_echo(at: int, encoding: Encoding | None, share: float = 1) -> bool:
     if encoding is None:
         return False
-    return abs(at - encoding.center_sample) < max(encoding.n_samples / 8, 12 * encoding.oversampling)
+    return abs(at - encoding.center_sample) < share * max(encoding.n_samples / 8, 12 * encoding.oversampling)
 
 
 def _products(data: Complex) -> Real:

@@ -108,15 +108,18 @@ def estimate_field(estimate: Estimate, evidence: Evidence) -> Estimate:
 def checked_on(lines: Lines, estimate: Estimate, model: SignalModel, is_alone: bool) -> Estimate | None:
     """An estimate whose field explains distinct imaging lines clearly better than ``model``, or None.
 
-    is_alone: whether no other state relies on the model's displacement and constant phase.
+    is_alone: whether no other state relies on the model's coil maps.
     """
     assert estimate.fit is not None
-    unmoved = replace(estimate.fit, displacement=None)
-    unmoved_model = assemble(estimate.coils, unmoved, model.encoding, is_widened=True) if is_alone else None
-    if (fit := refine_on_lines(lines, model, unmoved_model)) is None:
+    unmoved = model
+    if is_alone and model.displacement is not None:
+        unmoved = assemble(estimate.coils, replace(estimate.fit, displacement=None), model.encoding, True)
+    still = unmoved if unmoved.displacement is None else None
+    if (fit := refine_on_lines(lines, model, still)) is None:
         return None
-    moved_back = unmoved_model is not None and fit.displacement is None
-    model = replace((moved_back and unmoved_model) or model, field=fit.field, displacement=fit.displacement)
+    if fit.has_moved and is_alone:  # what the blocks unfolded between them is then in doubt
+        model = assemble(replace(estimate.coils, has_moved=True), fit, model.encoding, is_widened=True)
+    model = replace(model, field=fit.field, displacement=fit.displacement)
     doubts = [doubt for doubt in estimate.doubts if doubt.code is not Code.FIELD]  # this was that check
     fit = replace(fit, source=f"{estimate.fit.source}, refined on {LATTICE}")
     return replace(estimate, model=model, fit=fit, doubts=(*doubts, *fit.doubts))

@@ -19,7 +19,7 @@ from gpjc_stream._maths.calibrate.evidence import Evidence
 from gpjc_stream._maths.calibrate.field.fit import (
     FieldFit,
     NoFitError,
-    continue_fit,
+    fit_aligned,
     fit_field,
     rescale_field,
 )
@@ -97,7 +97,7 @@ def _compared(coils: CoilFit, evidence: Evidence, block: Lines) -> FieldFit:
 
 
 def _allowing_for_motion(coils: CoilFit, evidence: Evidence, block: Lines) -> FieldFit:
-    """A block's field. If the standard ACS explains it poorly, or only with a drift, the coils are asked."""
+    """A block's field. If it fits poorly, or only with a drift, the subject may have moved."""
     try:
         fit = _compared(coils, evidence, block)
     except NoFitError as error:
@@ -107,17 +107,13 @@ def _allowing_for_motion(coils: CoilFit, evidence: Evidence, block: Lines) -> Fi
         raise error from None
     if fit.field is None or (fit.residual < thresholds.CLEAN and fit.displacement is None):
         return fit
-    if fit.field.sampled is not None:
-        moved = _continued(coils, evidence, block, fit)
-        return replace(moved, has_moved=True) if moved.residual < 0.7 * fit.residual else fit
-    found, unmoved = (
-        assemble(coils, each, evidence.encoding) for each in (fit, replace(fit, displacement=None))
-    )
-    if (fresh := refine_on_lines(block, found, unmoved)) is None or not fresh.has_moved:
+    if any(coils.wraps):  # tissue that has wrapped moves the other way, so only the imaging lines can tell
+        return fit
+    moved, _ = _aligned(coils, evidence, block, fit.field)
+    if moved is None or moved.residual > thresholds.MOVED * fit.residual:
         return fit
     kept = tuple(doubt for doubt in fit.doubts if doubt.code is Code.PERIOD)
-    free = replace(fresh, doubts=kept + fresh.doubts, map_sets=fit.map_sets)
-    return replace(_continued(coils, evidence, block, free), has_moved=True)
+    return replace(moved, doubts=kept + moved.doubts, has_moved=True)
 
 
 def _whatever_the_image(coils: CoilFit, evidence: Evidence, lines: Lines) -> FieldFit:
@@ -131,5 +127,13 @@ def _whatever_the_image(coils: CoilFit, evidence: Evidence, lines: Lines) -> Fie
         raise NoFitError(f"{error}, and {coils.wrap}") from None
 
 
+def _aligned(coils: CoilFit, evidence: Evidence, lines: Lines, rough: Field) -> tuple[FieldFit | None, Field]:
+    return fit_aligned(rough, evidence.standard, lines, *_terms(coils, evidence), evidence.first_sample)
+
+
 def _continued(coils: CoilFit, evidence: Evidence, lines: Lines, fit: FieldFit) -> FieldFit:
-    return continue_fit(fit, evidence.standard, lines, *_terms(coils, evidence), evidence.first_sample)
+    """A fit with the image left free, and what the standard ACS adds: its constant, or how cycles differ."""
+    if fit.field is None:
+        return fit
+    aligned, field = _aligned(coils, evidence, lines, fit.field)
+    return aligned if aligned and aligned.field and aligned.field.sampled is not None else replace(fit, field=field)

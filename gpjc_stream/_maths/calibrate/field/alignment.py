@@ -69,7 +69,7 @@ def align(blocks: Blocks, field: Field, first_sample: int) -> tuple[Blocks | Non
         change = np.linalg.lstsq(products[:, :-1].real, products[:, -1].real, rcond=1e-9)[0][1:]
         pose += np.tensordot(change[: len(free)], free, 1)
         field = _plus_constant(field, basis, change[len(free) :])
-    if min(misfits) > 2 * thresholds.DOUBTFUL:
+    if min(misfits) > 1.5 * thresholds.REFUSED:
         return None, rough
     return replace(blocks, standard=replace(blocks.standard, data=_moved_lines(blocks, pose))), field
 

@@ -75,10 +75,12 @@ def fit_field(
     encoding: Encoding,
     period: float | None,
     likely: Field | None = None,
+    harmless: float = HARMLESS_CYCLES,
 ) -> FieldFit:
     """The phase that turns the standard ACS into the modulated one. A ``period`` of None is estimated.
 
     likely: a field that spares the search, if it is near the right one.
+    harmless: the harm, as in `ReadoutResidual`, up to which the cycles count as alike.
     """
     check_lines(standard, whitener.shape[1], encoding, "standard ACS")
     check_lines(modulated, whitener.shape[1], encoding, "modulated ACS")
@@ -92,7 +94,7 @@ def fit_field(
         if plain.misfit.of_signal < CLEAN and abs(ghosts) < 2 * GHOSTS:
             return _no_field(plain, standard, whitener)
         near = continue_from(blocks, likely) if likely and likely.sampled is None else None
-        if best := _best_form(blocks, period, near if near and near.misfit.of_signal < CLEAN else None):
+        if best := _best_form(blocks, period, near if near and near.misfit.of_signal < CLEAN else None, harmless):
             if ghosts < -GHOSTS:
                 raise _swapped()
             return _aperiodic(best) if isinstance(best, AperiodicFit) else _checked(best, period)
@@ -111,34 +113,32 @@ def fit_field(
     )
 
 
-def continue_fit(
-    fit: FieldFit, standard: Lines, lines: Lines, whitener: Complex, encoding: Encoding, first_sample: int
-) -> FieldFit:
-    """A rough fit to the lines, with what the standard ACS adds once it is brought to their pose.
+def fit_aligned(
+    rough: Field, standard: Lines, lines: Lines, whitener: Complex, encoding: Encoding, first_sample: int
+) -> tuple[FieldFit | None, Field]:
+    """The fit against the standard ACS once that is brought to the lines' pose, if there is one.
 
-    That is the constant phase, and how the cycles differ if they do. first_sample: the one acquired first.
+    And the rough field with the likeliest constant phase. first_sample: the one that was acquired first.
     """
-    if fit.field is None:
-        return fit
     with single_threaded_blas():
         try:
-            blocks, field = align(_blocks(standard, lines, whitener, encoding), fit.field, first_sample)
+            blocks, field = align(_blocks(standard, lines, whitener, encoding), rough, first_sample)
         except GpjcError:  # the lines show no echo within the standard ACS
-            return fit
+            return None, rough
         near = continue_from(blocks, field) if blocks and field.sampled is None else None
         best = _best_form(blocks, None, near) if blocks and (near or field.sampled is not None) else None
-    if isinstance(best, AperiodicFit):
-        return replace(_aperiodic(best), map_sets=fit.map_sets)
-    if fit.field.sampled is not None:
-        return result_of(best) if best else fit
-    if best and best.misfit.of_signal < DOUBTFUL:
-        basis, constant = best.model.basis, best.model.field(encoding.center_sample).coefficients[0]
-        maps = np.vstack([basis.weights(constant), basis.weights(field.coefficients[1:])])
+    if best is None:
+        return None, field
+    fit = _aperiodic(best) if isinstance(best, AperiodicFit) else result_of(best)
+    if rough.sampled is None and isinstance(best, Attempt) and fit.residual < DOUBTFUL:
+        assert fit.field is not None
+        basis = best.model.basis
+        maps = np.vstack([basis.weights(fit.field.coefficients[0]), basis.weights(field.coefficients[1:])])
         field = replace(field, coefficients=basis.tensor(maps))
-    return replace(fit, field=field)
+    return replace(fit, displacement=None), field  # what is left of a drift is the alignment's error
 
 
-def _best_form(blocks: Blocks, period: float | None, best: Attempt | None) -> Attempt | AperiodicFit | None:
+def _best_form(blocks: Blocks, period: float | None, best: Attempt | None, harmless: float = HARMLESS_CYCLES) -> Attempt | AperiodicFit | None:
     """The periodic fit, unless the cycles differ by enough to harm the image. best: spares its search."""
     aperiodic = cache(lambda: fit_aperiodic(blocks, period))
     best = best or search(
@@ -147,10 +147,10 @@ def _best_form(blocks: Blocks, period: float | None, best: Attempt | None) -> At
     if best is None:
         return free if (free := aperiodic()) is not None and free.beats(None) else None
     periodic = periodic_readout_residual(best.template, best.model)
-    if periodic.harm < HARMLESS_CYCLES:
+    if periodic.harm < harmless:
         return best
-    repeats_at_echo = best.misfit.of_signal < 2 * CLEAN and not aperiodic.cache_info().currsize
-    free = fit_aperiodic(blocks, period, best.model) if repeats_at_echo else aperiodic()
+    tried = aperiodic() if aperiodic.cache_info().currsize or best.misfit.of_signal > DOUBTFUL else None
+    free = tried if tried and tried.beats(periodic) else fit_aperiodic(blocks, period, best.model)
     return free if free is not None and free.beats(periodic) else best
 
 

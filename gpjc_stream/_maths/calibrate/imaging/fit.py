@@ -78,7 +78,7 @@ def refine_on_lines(lines: Lines, found: SignalModel, unmoved: SignalModel | Non
         if still and (drifts or best.solved.misfit > thresholds.LINES_CLEAN):
             fresh = search(still, period, trusted=True)
             if fresh is not None and _is_better(fresh, best, 0):
-                best, fit = fresh, replace(_evidence(fresh, _field(fresh)), has_moved=True)
+                best, fit = fresh, replace(_evidence(fresh, _field(fresh, found.field)), has_moved=True)
         return fit if _is_better(best, start, 0.2) else None
 
 

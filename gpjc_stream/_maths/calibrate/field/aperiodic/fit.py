@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpjc_stream._maths.thresholds import CLEAN
 from gpjc_stream._maths.calibrate.field.aperiodic.maps import find_maps
 from gpjc_stream._maths.calibrate.field.aperiodic.readings import Reader
 from gpjc_stream._maths.calibrate.field.aperiodic.readout_residual import ReadoutResidual, readout_residual
@@ -40,7 +41,8 @@ class AperiodicFit:
         own = self.left
         if periodic is None:
             return own.residual < DOUBTFUL
-        return own.harm < 0.5 * periodic.harm and own.residual < max(DOUBTFUL, 0.6 * periodic.residual)
+        better = own.residual < max(CLEAN, 0.92 * periodic.residual)
+        return better and own.harm < 0.5 * periodic.harm and own.residual < 2 * DOUBTFUL
 
 
 def fit_aperiodic(
