@@ -20,6 +20,7 @@ from gpjc_stream._maths.finish.shaping import map_to_frame
 from gpjc_stream._maths.model.calibration import SignalModel
 from gpjc_stream._maths.model.encoding import Integers, Lines, Mask, Real
 from gpjc_stream._maths.model.sampling import find_lattice
+from gpjc_stream._maths.plan import choose_solver
 from gpjc_stream._maths.solvers.settings import SolverSettings
 from gpjc_stream._scan.items import Calibrated, ImageComplete, Line
 from gpjc_stream._scan.lines.averages import AveragedLines
@@ -117,7 +118,7 @@ def run_trial(scan: RawImage, method: str, factor: float | None, settings: Solve
     """Compress and reconstruct, and measure what that took."""
     calibration, matrix = scan.calibration, scan.calibration.encoding.matrix
     lattice = find_lattice(scan.k, matrix)
-    if lattice is None or settings.resolve(regular=True) == "fista":
+    if lattice is None or choose_solver(settings, regular=True) == "fista":
         from gpjc_stream._maths.warm import warm_kernels
 
         warm_kernels()

@@ -122,7 +122,7 @@ class Diagnosis:
 
     def _of_the_encoding(self) -> Iterator[str]:
         problem = self._problem
-        lattice, group = problem.lattice, problem.parts[0].group
+        lattice, group = problem.plan.lattice, problem.parts[0].group
         judged = lattice or typical_lattice(problem.calibration.encoding.matrix)
         if lattice is None and problem.levels.areas.mean() < judged.acceleration / 2:
             return

@@ -66,9 +66,14 @@ class SolverSize:
         """At the peak of solving an image of so many lines."""
         n_voxels, cycles = math.prod(self.encoding.matrix), self.cycles
         n_unknowns = self.unknowns * n_voxels
-        maps = 4 * n_unknowns * self.n_maps * cycles.repeats
+        maps = 4 * n_unknowns * self.n_maps
         if maps > KEPT_BYTES:  # the rest is made a fold at a time
             maps = KEPT_BYTES + maps / cycles.n_folds * n_threads() * 0.5
+        if not cycles.repeats:  # the hybrid operator's coils, PSF, planes and raw lines
+            n_samples = cycles.times().size
+            n_psf = n_samples * n_voxels / self.encoding.matrix[2]
+            maps = 128 * n_unknowns + min(KEPT_BYTES, 24 * n_psf) + min(KEPT_BYTES, 8 * n_psf * n_threads())
+            maps += 256 * n_samples * n_lines
         nodes = 8 * self.n_maps * min(_NODES, n_voxels / 4)
         factored = 0.0
         if self.lattice and cycles.repeats:

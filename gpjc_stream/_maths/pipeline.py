@@ -16,7 +16,8 @@ from gpjc_stream._maths.finish.shaping import Frame, to_frame
 from gpjc_stream._maths.model.calibration import SignalModel
 from gpjc_stream._maths.model.encoding import Complex, Integers, Lines, Real
 from gpjc_stream._maths.model.sampling import foresee_lattice, typical_lattice
-from gpjc_stream._maths.problem import ImageProblem, grid_size
+from gpjc_stream._maths.plan import plan_solve
+from gpjc_stream._maths.problem import ImageProblem
 from gpjc_stream._maths.residual import Residual
 from gpjc_stream._maths.solvers.lattice import Unknowns
 from gpjc_stream._maths.solvers.settings import SolverSettings
@@ -69,9 +70,8 @@ def prepare(group: GroupModel, first_k: Integers, settings: SolverSettings) -> N
     """Do what needs no data, for the sampling that a scan's first ``(line, 2)`` suggest."""
     matrix = group.calibration.encoding.matrix
     lattice = foresee_lattice(first_k, matrix)
-    fused = lattice is None or settings.resolve(regular=True) == "fista"
     with single_threaded_blas():
-        group.maps(*grid_size(matrix, None if fused else lattice))
+        group.maps(*plan_solve([(group, first_k)], settings, [lattice]).size)
         group.noise(lattice or typical_lattice(matrix))
 
 
@@ -90,8 +90,8 @@ def solve(
     """
     with single_threaded_blas():
         problem = ImageProblem(parts, frame, settings)
-        solver = problem.solver(settings)
-        if problem.lattice is None and solver == "direct":
+        solver = problem.plan.solver
+        if problem.plan.lattice is None and solver == "direct":
             raise GpjcError("solver=direct needs regular or CAIPI sampling without gaps; set solver=fista")
         found = (solving or Solving(settings)).finish(problem, progress)
         found, diagnosis, n_spikes = _without_spikes(problem, found, settings)
@@ -130,7 +130,7 @@ def _without_spikes(
     problem: ImageProblem, found: Unknowns, settings: SolverSettings
 ) -> tuple[Unknowns, Diagnosis, int]:
     """Solve again without the cells that spikes hold, if the residual shows any; and count them."""
-    solver = problem.solver(settings)
+    solver = problem.plan.solver
     diagnosis = Diagnosis(problem, found.residuals, solver)
     if not (cells := diagnosis.spikes()):
         return found, diagnosis, 0

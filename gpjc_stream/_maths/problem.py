@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy import fft
 
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._maths.compress.group import GroupLines
@@ -15,10 +13,12 @@ from gpjc_stream._maths.compress.virtual_maps import VirtualMaps
 from gpjc_stream._maths.finish.partial_fourier import complete_kspace
 from gpjc_stream._maths.finish.shaping import Frame, map_to_frame, to_frame
 from gpjc_stream._maths.model.encoding import Complex, Integers, Real
-from gpjc_stream._maths.model.sampling import Lattice, find_lattice
+from gpjc_stream._maths.model.sampling import Lattice
 from gpjc_stream._maths.operators.operator import Operator
 from gpjc_stream._maths.operators.reference import ReferenceOperator
 from gpjc_stream._maths.operators.stack import StackedOperator
+from gpjc_stream._maths.plan import plan_solve
+from gpjc_stream._maths.simd import has_jit
 from gpjc_stream._maths.solvers.settings import SolverSettings
 from gpjc_stream._maths.solvers.weights import Levels, line_areas
 
@@ -31,8 +31,6 @@ class ImageProblem:
     foreseen: while lines are still arriving, each group's lattice.
 
     k: ``(line, 2)`` of all groups in turn.
-    lattice: the one that they fill together, perhaps with further lines; None for an irregular mask.
-    lattices: each group's own, if the alias sets can be solved; else None.
     variance: of the noise in the data.
     """
 
@@ -50,30 +48,8 @@ class ImageProblem:
             _check_lines(part.k, matrix)
         self.k = np.concatenate([part.k for part in parts])
         self.variance = sum(len(part.k) / part.n_averages for part in parts) / len(self.k)
-        self.lattice = find_lattice(self.k, matrix) if foreseen is None else foreseen[0]
-        linear = settings is not None and self.lattice is not None and self.solver(settings) != "fista"
-        self.lattices = _own_lattices(parts, matrix, foreseen) if linear else None
-        self.all_on_lattice = self.lattices is not None and all(
-            lattice.contains(part.k).all() for lattice, part in zip(self.lattices, parts, strict=True)
-        )
-        size = grid_size(matrix, self.lattices[0] if self.lattices else None)
-        self.maps = [part.group.maps(*size) for part in parts]
-        first = self.maps[0]
-        if any(
-            each.grid != first.grid or not np.array_equal(each.support, first.support)
-            for each in self.maps[1:]
-        ):
-            self.lattices, self.all_on_lattice = None, False
-
-    def solver(self, settings: SolverSettings) -> str:
-        """The one that these settings mean for these lines.
-
-        States that take turns leave gaps in k-space which are too wide for a linear default. Where
-        cycles differ, an alias set holds all of x, and LSQR is quicker than forming its normal equations.
-        """
-        solver = settings.resolve(self.lattice is not None and (len(self.parts) == 1 or settings.gfactor))
-        large_sets = not self.parts[0].group.compression.cycles.repeats
-        return "lsqr" if (solver, settings.solver, large_sets) == ("direct", "auto", True) else solver
+        self.plan = plan_solve([(p.group, p.k) for p in parts], settings or SolverSettings("fista"), foreseen)
+        self.maps = [part.group.maps(*self.plan.size) for part in parts]
 
     @cached_property
     def operator(self) -> Operator:
@@ -93,8 +69,8 @@ class ImageProblem:
 
     @cached_property
     def levels(self) -> Levels:
-        acceleration = self.lattices[0].acceleration / len(self.parts) if self.lattices else None
-        if acceleration and self.all_on_lattice:
+        acceleration = self.plan.lattices[0].acceleration / len(self.parts) if self.plan.lattices else None
+        if acceleration and self.plan.all_on_lattice:
             areas = np.full(len(self.k), acceleration)
         else:
             areas = line_areas(self.k, self.calibration.encoding.matrix)
@@ -133,35 +109,13 @@ class ImageProblem:
         )
 
 
-def grid_size(matrix: tuple[int, int, int], lattice: Lattice | None) -> tuple[int, int]:
-    """The least ``(z, y)`` from the matrix up over which the lattice repeats, or else that suits FFTs."""
-    n_z, n_y, _ = matrix
-    if lattice is None:
-        return fft.next_fast_len(n_z, real=True), fft.next_fast_len(n_y, real=True)
-    return lattice.padded(n_z, n_y)
-
-
-def _own_lattices(
-    parts: Sequence[GroupLines], matrix: tuple[int, int, int], foreseen: Sequence[Lattice | None] | None
-) -> list[Lattice] | None:
-    """Each group's lattice, if they differ only in origin and each group fills its own across the scan."""
-    found = [each for each in foreseen or (find_lattice(part.k, matrix) for part in parts) if each]
-    if len(found) < len(parts) or len({replace(each, origin_z=0, origin_y=0) for each in found}) > 1:
-        return None
-    if len(parts) == 1:
-        return found
-    k, pairs = np.unique(np.concatenate([part.k for part in parts]), axis=0), zip(found, parts, strict=True)
-    return (
-        found if all(each.contains(k).sum() == each.contains(part.k).sum() for each, part in pairs) else None
-    )
-
-
 def _operator(maps: VirtualMaps, k: Integers) -> Operator:
-    if not maps.compression.cycles.repeats:
+    if not has_jit():
         return ReferenceOperator(maps, k)
     from gpjc_stream._maths.operators.fused import FusedOperator  # Numba is slow to import
+    from gpjc_stream._maths.operators.hybrid import HybridOperator
 
-    return FusedOperator(maps, k)
+    return FusedOperator(maps, k) if maps.compression.cycles.repeats else HybridOperator(maps, k)
 
 
 def _check_lines(k: Integers, matrix: tuple[int, int, int]) -> None:

@@ -4,20 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gpjc_stream._maths.model.encoding import Complex
 from gpjc_stream._maths.problem import ImageProblem
+from gpjc_stream._maths.solvers.fista import Fista
 from gpjc_stream._maths.solvers.iterative import ConjugateGradients, IterativeSolver
 from gpjc_stream._maths.solvers.lattice import LatticeSystems, Unknowns
 from gpjc_stream._maths.solvers.settings import SolverSettings
 
-if TYPE_CHECKING:
-    from gpjc_stream._maths.solvers.fista import Fista
-
 _REFINING_STEPS = 16
+_LAST_GAIN = 1e-3
+"""Where cycles differ, a step that explains less than this share of the noise in the unknowns is the last."""
 _FALSE_ZEROS = 0.1
 """Zeros at lattice points without a line are harmless while they leave this much noise for each unknown."""
 
@@ -32,8 +31,8 @@ class Solving:
 
     def work_ahead(self, problem: ImageProblem) -> bool:
         """Do a small piece of what would be left for the end. False if these lines leave none."""
-        solver = problem.solver(self._settings)
-        if solver == "direct" and problem.lattices:
+        solver = problem.plan.solver
+        if solver == "direct" and problem.plan.lattices:
             return self._lattice_systems(problem).factor_some()
         if solver != "fista" or self._settings.iterations:
             return False
@@ -44,19 +43,21 @@ class Solving:
 
     def finish(self, problem: ImageProblem, progress: Callable[[int, int], None]) -> Unknowns:
         """Algorithm 1 for the lines on a lattice, and an iteration over all lines where that is not exact."""
-        settings, solver = self._settings, problem.solver(self._settings)
+        settings, solver = self._settings, problem.plan.solver
         if solver == "fista":
             image, history = _run(self._fista_on(problem), settings.iterations, progress)
             self._fista = None  # its arrays make room for the residuals
             return _with_residuals(problem, image, history)
         damping = problem.levels.damping(settings.lambda_l2)
         iterations = settings.iterations if solver == "lsqr" else None
-        if not problem.lattices:
-            steps = ConjugateGradients(problem.operator, problem.data, damping)
+        if not problem.plan.lattices:
+            noise = (problem.levels.noise * problem.levels.rms) ** 2 * problem.maps[0].starts[-1]
+            enough = 0 if problem.maps[0].compression.cycles.repeats else _LAST_GAIN * noise
+            steps = ConjugateGradients(problem.operator, problem.data, damping, None, enough)
             return _with_residuals(problem, *_run(steps, iterations, progress))
         taken = [
-            (part.k, part.data) if problem.all_on_lattice else (part.k[own], part.data[own])
-            for lattice, part in zip(problem.lattices, problem.parts, strict=True)
+            (part.k, part.data) if problem.plan.all_on_lattice else (part.k[own], part.data[own])
+            for lattice, part in zip(problem.plan.lattices, problem.parts, strict=True)
             for own in [lattice.contains(part.k)]
         ]
         found = self._lattice_systems(problem).solve(
@@ -67,7 +68,7 @@ class Solving:
             false_zeros
             <= _FALSE_ZEROS * problem.variance * problem.maps[0].starts[-1] + 1e-4 * found.history[-1]
         )
-        if problem.all_on_lattice and (harmless or iterations):
+        if problem.plan.all_on_lattice and (harmless or iterations):
             return found
         start = None if iterations else found.image.reshape(problem.operator.image_shape)
         steps = ConjugateGradients(problem.operator, problem.data, damping, start)
@@ -77,17 +78,15 @@ class Solving:
         return replace(_with_residuals(problem, image, history), gfactor=gfactor)
 
     def _lattice_systems(self, problem: ImageProblem) -> LatticeSystems:
-        assert problem.lattices is not None
+        assert problem.plan.lattices is not None
         wanted = LatticeSystems(
-            problem.maps, problem.lattices, problem.levels.damping(self._settings.lambda_l2)
+            problem.maps, problem.plan.lattices, problem.levels.damping(self._settings.lambda_l2)
         )
         if self._systems is None or not self._systems.equals(wanted):
             self._systems = wanted
         return self._systems
 
     def _fista_on(self, problem: ImageProblem) -> Fista:
-        from gpjc_stream._maths.solvers.fista import Fista  # Numba is slow to import
-
         earlier, steps = self._fista or (None, None)
         if steps is None or earlier is not problem:
             settings, levels = self._settings, problem.levels

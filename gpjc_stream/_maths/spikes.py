@@ -163,7 +163,9 @@ def _mend(data: Complex, at: int, encoding: Encoding | None) -> Complex | None:
     ):  # no repair, but a wild guess
         return None
     height = min(np.linalg.norm(spike, axis=0).max() ** 2, near.diagonal().max()) / variance
-    is_lone_echo = not has_flanks and _near_echo(at, encoding, 0.5)  # a smooth object's is narrow along kx too
+    is_lone_echo = not has_flanks and _near_echo(
+        at, encoding, 0.5
+    )  # a smooth object's is narrow along kx too
     return mended if height > (_ECHO_HEIGHT if is_lone_echo else _HEIGHT) else None
 
 

@@ -61,8 +61,6 @@ class GrowingImage:
         first, lattice = groups[ids[0]], foreseen[ids[0]]
         if np.prod(first.calibration.encoding.matrix) * first.compression.n_maps < _LEAST_VALUES:
             return None
-        if not first.compression.cycles.repeats:  # one step would take too long
-            return None
         parts = [GroupLines(groups[n], *means) for n, means in self.lines.means().items()]
         if lattice is None and len(parts[0].k) > _FULL * np.prod(np.ptp(parts[0].k, axis=0) + 1):
             return None  # this may well become a full scan, which is not for FISTA

@@ -8,6 +8,7 @@ from gpjc_stream._maths.compress.design import design_compression
 from gpjc_stream._maths.compress.group import GroupLines, GroupModel
 from gpjc_stream._maths.compress.virtual_maps import evaluate_maps
 from gpjc_stream._maths.model.encoding import grid_axes
+from gpjc_stream._maths.operators import hybrid
 from gpjc_stream._maths.operators.fused import FusedOperator
 from gpjc_stream._maths.operators.operator import DataTerm
 from gpjc_stream._maths.operators.reference import ReferenceOperator
@@ -80,6 +81,19 @@ def test_so_it_does_with_wrapped_tissue_and_with_cycles_that_differ(kind, change
     group = GroupModel(calibration, design_compression(calibration, k, method, 2))
 
     check_against(kind(group.maps(*matrix[:2]), k), compressed_matrix(calibration, group.compression, k))
+
+
+@pytest.mark.parametrize(
+    ("matrix", "method"), [((3, 6, 12), "joint"), ((1, 14, 28), "rf"), ((5, 4, 8), "none")]
+)
+@pytest.mark.parametrize("change", [lambda each: each, wrapping])
+def test_the_hybrid_operator_equals_it_too(monkeypatch, matrix, method, change):
+    monkeypatch.setattr(hybrid, "_TOLERANCE", 1e-5)
+    calibration, k = change(never_repeating(random_calibration(matrix, 8))), half_of_the_lines(matrix)
+    group = GroupModel(calibration, design_compression(calibration, k, method, 2))
+    operator = hybrid.HybridOperator(group.maps(*matrix[:2]), k)
+
+    check_against(operator, compressed_matrix(calibration, group.compression, k))
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import pywt
 
+from gpjc_stream._maths.solvers.haar import HaarShrinkage
 from gpjc_stream._maths.solvers.padded_image import PaddedImage
 from gpjc_stream._maths.solvers.shrinkage import Shrinkage
-from gpjc_stream._maths.solvers.wavelets import WaveletShrinkage
 from tests.maths.explicit import random_complex
 
 
@@ -36,7 +36,7 @@ def test_shrinkage_equals_its_definition(shape, wavelet, tv):
     support[:, :, : shape[2] // 2] &= rng.random((*shape[:2], 1)) < 0.5
     image = random_complex(rng, *shape) * support
     padded_image = PaddedImage(support)
-    shrinkage = Shrinkage(padded_image)
+    shrinkage = HaarShrinkage(padded_image)
     axes = [axis for axis in range(3) if shape[axis] > 1]
     padded, total = np.pad(image, 2), wavelet + tv
     wanted = (wavelet * cycle_spun(padded, axes, total) + tv * huber_step(padded, axes, total)) / total
@@ -60,6 +60,6 @@ def test_other_wavelets_follow_the_same_definition(shape, name):
     flat = padded_image.blank()
     padded_image.crop(flat)[...] = image
 
-    WaveletShrinkage(padded_image, name).apply(flat, 0.3, 0.1)
+    Shrinkage(padded_image, name).apply(flat, 0.3, 0.1)
 
     np.testing.assert_allclose(padded_image.crop(flat), wanted[10:-10, 10:-10, 10:-10], atol=1e-5)

@@ -84,8 +84,8 @@ def test_the_chain_counts_the_spikes_of_every_kind_of_line_and_gives_the_clean_i
         lines[index] = replace(lines[index], data=spiked(lines[index].data, at, 2, top, at))
     result = run(scan.header_xml(), parts.calibration + parts.imaging)
     assert result.warnings == [
-        "3 spikes were found in the noise and ACS lines and left out",
-        "2 spikes were found in the imaging lines and left out",
+        "3 spikes were found in the noise and ACS lines and left out [spikes]",
+        "2 spikes were found in the imaging lines and left out [spikes]",
     ]
     assert difference(result.image, clean_image(strength=2)) < 0.005
 
@@ -97,7 +97,7 @@ def test_where_the_signal_fills_the_band_the_residual_shows_the_spikes(protocol)
     line = parts.imaging[9]
     parts.imaging[9] = replace(line, data=spiked(line.data, scan.encoding.n_samples // 2 + 2, 2, 0.5 * top))
     result = run(scan.header_xml(), parts.calibration + parts.imaging)
-    assert result.warnings[-1] == "1 spike was found in the residual of the image and left out"
+    assert result.warnings[-1] == "1 spike was found in the residual of the image and left out [spikes]"
     assert scan.error(result.image) < 1.2 * scan.error(clean_image(**protocol))
 
 

@@ -24,10 +24,11 @@ from gpjc_stream._maths.calibrate.field.fit import (
     rescale_field,
 )
 from gpjc_stream._maths.calibrate.field.projections import fit_field_from_projections
-from gpjc_stream._maths.calibrate.imaging.fit import fit_on_lines, refine_on_lines
+from gpjc_stream._maths.calibrate.imaging.fit import fit_on_lines
 from gpjc_stream._maths.calibrate.modulation_checks import looks_modulated
 from gpjc_stream._maths.calibrate.wrapping.sets import sets_at_every_place
 from gpjc_stream._maths.calibrate.wrapping.wrap import fit_wrapped_field
+from gpjc_stream._maths.model.calibration import Field
 from gpjc_stream._maths.model.encoding import Complex, Encoding, Lines
 
 
@@ -136,4 +137,8 @@ def _continued(coils: CoilFit, evidence: Evidence, lines: Lines, fit: FieldFit) 
     if fit.field is None:
         return fit
     aligned, field = _aligned(coils, evidence, lines, fit.field)
-    return aligned if aligned and aligned.field and aligned.field.sampled is not None else replace(fit, field=field)
+    return (
+        aligned
+        if aligned and aligned.field and aligned.field.sampled is not None
+        else replace(fit, field=field)
+    )

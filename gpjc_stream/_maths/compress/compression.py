@@ -53,9 +53,14 @@ class Compression:
 
     def matrices(self) -> Complex:
         """``(group, map, coil, instant)``: every A_g, multiplied out."""
-        coil, time = self._pairs
-        pairs = self._factors[1][coil, :, None] * self.time_basis[:, time, None]
-        return pairs if self.joint is None else np.einsum("gmp,gpci->gmci", self.joint, pairs, optimize=True)
+        return np.asarray(self._factors[1].T @ self.of_virtual_coils())
+
+    def of_virtual_coils(self) -> Complex:
+        """``(group, map, coil component, instant)``: every A_g without the whitener and the coil basis."""
+        joint = np.eye(self.n_maps, dtype=np.complex64)[None] if self.joint is None else self.joint
+        spread = np.zeros((*joint.shape[:2], len(self.depths), self.time_basis.shape[1]), np.complex64)
+        spread[..., self._pairs[0], self._pairs[1]] = joint
+        return spread @ self.time_basis[:, None]
 
     def apply(self, data: Complex) -> Complex:
         """Equation 13: whiten and compress raw ``(..., coil, sample)`` readouts to ``(..., map, cycle)``."""

@@ -16,7 +16,7 @@ from gpjc_stream._maths.model.calibration import SignalModel
 from gpjc_stream._maths.model.encoding import Axes, Complex, Integers, Real
 from gpjc_stream._maths.model.encoding_vectors import EncodingVectors, Voxels
 from gpjc_stream._maths.model.grid import Grid
-from gpjc_stream._maths.simd import N_LANES
+from gpjc_stream._maths.simd import N_LANES, has_jit
 
 UNIT = 32700.0
 """The stored integer that stands for 1. A voxel's maps have a norm of at most 1, so none overflows."""
@@ -50,7 +50,9 @@ class VirtualMaps:
         self.starts = np.cumsum([0, *(len(fold.z) for fold in self.folds)])
         self._kept: list[NDArray[np.int16]] = []
         self._table: tuple[list[Nodes], Real] | None = None
-        self.is_large = bool(self.starts[-1] * self.n_maps * compression.depths.sum() > _WORTH_COMPILING)
+        self.is_large = (
+            has_jit() and self.starts[-1] * self.n_maps * compression.depths.sum() > _WORTH_COMPILING
+        )
         worth_it = self.is_large and compression.cycles.repeats
         if worth_it and (nodes := choose_nodes(calibration, compression, grid.axes(), self.support)):
             self._table = nodes, node_table(calibration, compression, nodes, UNIT)

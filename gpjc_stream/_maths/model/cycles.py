@@ -63,7 +63,8 @@ class Cycles:
         encoding, field = calibration.encoding, calibration.field
         if field is None or field.sampled is None:
             return cls.of(encoding, field.period if field else None)
-        return replace(cls.of(encoding, min(_SHORT_GROUP, encoding.n_samples)), repeats=False)
+        short = cls.of(encoding, min(_SHORT_GROUP, encoding.n_samples))
+        return replace(short, n_cycles=fft.next_fast_len(short.n_cycles), repeats=False)
 
     @property
     def n_groups(self) -> int:

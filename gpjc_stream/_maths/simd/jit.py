@@ -31,12 +31,19 @@ def kernel(function: _Function) -> _Function:
 
 
 def _load_alone(cache: Any) -> None:
-    """Spare a cached kernel the import of Numba's whole library, which only compiling needs."""
+    """Spare a cached kernel the import of Numba's whole library, which only compiling needs.
+
+    A damaged cache is rebuilt. These are Numba's internals, so pyproject.toml caps its version.
+    """
     load, guard = cache._load_overload, cache._guard_against_spurious_io_errors
 
     def load_overload(signature: Any, context: Any) -> Any:
-        with guard():
-            return load(signature, context)
+        try:
+            with guard():
+                return load(signature, context)
+        except Exception:  # unpickling a damaged file can raise anything
+            cache.flush()  # so the kernel is compiled, and saved anew
+            return None
 
     cache.load_overload = load_overload
 

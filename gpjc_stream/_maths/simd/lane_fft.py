@@ -2,7 +2,7 @@
 
 The forward transform leaves its frequencies in digit-reversed order and the backward one takes them so,
 which saves both reorderings. Neither is normalised. It is our own because it must run inside the fused
-kernel, and because the fast libraries (FFTW, ducc) are under the GPL.
+kernel.
 """
 
 from __future__ import annotations

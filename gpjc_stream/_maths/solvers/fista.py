@@ -7,9 +7,9 @@ import math
 import numpy as np
 
 from gpjc_stream._host.threads import parallel_map
-from gpjc_stream._maths.model.encoding import Complex, Mask, Real
+from gpjc_stream._maths.model.encoding import Complex, Real
 from gpjc_stream._maths.operators.operator import DataTerm, Operator
-from gpjc_stream._maths.simd.jit import kernel
+from gpjc_stream._maths.simd import has_jit
 from gpjc_stream._maths.solvers.iterative import IterativeSolver
 from gpjc_stream._maths.solvers.padded_image import PaddedImage
 from gpjc_stream._maths.solvers.shrinkage import Shrinkage
@@ -43,12 +43,11 @@ class Fista(IterativeSolver):
         wavelet: str = "haar",
     ) -> None:
         self._padded_image = padded_image = PaddedImage(operator.support)
-        if wavelet == "haar":
-            self._shrinkage = Shrinkage(padded_image)
-        else:
-            from gpjc_stream._maths.solvers.wavelets import WaveletShrinkage
+        self._shrinkage = Shrinkage(padded_image, wavelet)
+        if wavelet == "haar" and has_jit():
+            from gpjc_stream._maths.solvers.haar import HaarShrinkage  # Numba is slow to import
 
-            self._shrinkage = WaveletShrinkage(padded_image, wavelet)
+            self._shrinkage = HaarShrinkage(padded_image)
         self._current, self._ahead, self._moved = (
             padded_image.blank(),
             padded_image.blank(),
@@ -79,7 +78,8 @@ class Fista(IterativeSolver):
         padded_image, current, ahead, moved = self._padded_image, self._current, self._ahead, self._moved
         residual = self._term.gradient(padded_image.crop(ahead), padded_image.crop(moved))
         parallel_map(
-            lambda part: _descend(ahead[part], moved[part], np.float32(self._length)), padded_image.parts
+            lambda part: self._shrinkage.descend(ahead[part], moved[part], np.float32(self._length)),
+            padded_image.parts,
         )
         wavelet, tv = (self._length * (1 + self._boost) * weight for weight in self._penalties)
         self._shrinkage.apply(moved, wavelet, tv)
@@ -87,34 +87,11 @@ class Fista(IterativeSolver):
         momentum = np.float32((before - 1) / self._t)
 
         def extrapolate(part: slice) -> tuple[float, float]:
-            return _extrapolate(moved[part], padded_image.support[part], current[part], ahead[part], momentum)
+            return self._shrinkage.extrapolate(
+                moved[part], padded_image.support[part], current[part], ahead[part], momentum
+            )
 
         change, size = np.sum(parallel_map(extrapolate, padded_image.parts), axis=0)
         self.settled = self._boost < 0.1 and change <= self._limit**2 * size
         self._boost *= _BOOST_DECAY
         return residual
-
-
-@kernel
-def _descend(ahead: Complex, gradient: Complex, step: np.float32) -> None:
-    """Replace the gradient by the point that a step against it reaches."""
-    for i in range(len(ahead)):
-        gradient[i] = ahead[i] - step * gradient[i]
-
-
-@kernel
-def _extrapolate(
-    moved: Complex, support: Mask, image: Complex, ahead: Complex, momentum: np.float32
-) -> tuple[float, float]:
-    """Take ``moved``, within the support, as the image; return the squared norms of the change and of it."""
-    change = size = 0.0
-    for i in range(len(moved)):
-        if support[i]:
-            new = moved[i]
-            difference = new - image[i]
-            image[i], ahead[i] = new, new + momentum * difference
-            change += difference.real * difference.real + difference.imag * difference.imag
-            size += new.real * new.real + new.imag * new.imag
-        else:
-            moved[i] = 0
-    return change, size

@@ -41,13 +41,21 @@ class ConjugateGradients(IterativeSolver):
     """Equation 16 with damping, for any sampling. The iterates are LSQR's, from the normal operator."""
 
     def __init__(
-        self, operator: Operator, data: Complex, damping: float, start: Complex | None = None
+        self,
+        operator: Operator,
+        data: Complex,
+        damping: float,
+        start: Complex | None = None,
+        enough: float = 0,
     ) -> None:
-        self._operator, self._damping = operator, np.float32(damping)
+        self._operator, self._damping, self._enough = operator, np.float32(damping), enough
         self.image = np.zeros(operator.image_shape, np.complex64) if start is None else start.copy()
         self._descent = np.empty_like(self.image)
-        self._objective = DataTerm.of(operator, data).gradient(self.image, self._descent) + self._penalty()
-        self._descent = -self._descent - self._damping * self.image
+        if start is None:
+            self._objective, self._descent = _energy(data), operator.adjoint(data)
+        else:
+            self._objective = DataTerm.of(operator, data).gradient(start, self._descent) + self._penalty()
+            self._descent = -self._descent - self._damping * start
         self._direction, self._size = self._descent.copy(), _energy(self._descent)
         self._scale = self._size if start is None else _energy(operator.adjoint(data))
 
@@ -60,7 +68,7 @@ class ConjugateGradients(IterativeSolver):
         self._objective -= length * size
         self._size = _energy(self._descent)
         self._direction = self._descent + np.float32(self._size / size if size else 0) * direction
-        self.settled = self._size <= 1e-9 * self._scale
+        self.settled = self._size <= 1e-9 * self._scale or length * size < self._enough
         return max(0.0, self._objective - self._penalty())
 
     def _penalty(self) -> float:

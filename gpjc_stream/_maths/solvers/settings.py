@@ -57,14 +57,6 @@ class SolverSettings:
             if not 0 <= (getattr(self, name) or 0) < math.inf:
                 raise GpjcError(f"{name} must be a number of at least 0, not {getattr(self, name)}")
 
-    def resolve(self, regular: bool) -> str:
-        """The solver for a scan that is on a lattice, or is not."""
-        if self.solver != "auto":
-            return self.solver
-        if not regular or self.lambda_tv or self.lambda_wavelet or self.wavelet != "haar":
-            return "fista"
-        return "lsqr" if self.iterations else "direct"
-
     def without_effect(self, solver: str) -> Iterator[str]:
         """A warning for each setting that this solver does not use."""
         for name, users in _USED_BY.items():

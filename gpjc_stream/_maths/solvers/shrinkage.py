@@ -1,43 +1,28 @@
-"""The proximal step of FISTA's two penalties, in one pass over blocks of 2 x 2 x 2 voxels."""
+"""The proximal step of FISTA's penalties in plain NumPy, with any wavelet of PyWavelets."""
 
 from __future__ import annotations
 
-from typing import Any
+import itertools
 
 import numpy as np
 
-from gpjc_stream._host.threads import n_threads, parallel_map
-from gpjc_stream._maths.model.encoding import Complex, Integers
-from gpjc_stream._maths.simd import N_LANES
-from gpjc_stream._maths.simd.jit import kernel, part
-from gpjc_stream._maths.simd.lanes import clip, load_run, power, store_run
+from gpjc_stream._host.threads import parallel_map
+from gpjc_stream._maths.model.encoding import Complex, Mask
 from gpjc_stream._maths.solvers.padded_image import PaddedImage
 
 
 class Shrinkage:
     """Shrinks an image's wavelet details and its gradient.
 
-    The wavelet term is the l1 norm of the finest details of the orthonormal Haar transform, averaged over
+    The wavelet term is the l1 norm of the finest details of the orthonormal transform, averaged over
     all shifts of the image, so it leaves no blocks. Total variation is isotropic, and smoothed below the size
     that one step can remove. The two steps are averaged by weight, which is the exact proximal step of a
     convex penalty slightly below their sum (the proximal average), so FISTA converges.
     """
 
-    def __init__(self, padded_image: PaddedImage) -> None:
-        self._padded_image = padded_image
+    def __init__(self, padded_image: PaddedImage, wavelet: str) -> None:
+        self._padded_image, self._wavelet = padded_image, wavelet
         self._n_axes = max(1, 3 - padded_image.strides.count(0))
-        self._near, self._far = padded_image.blank(), padded_image.blank()
-
-        # Only runs of blocks that touch the object are visited.
-        touching = padded_image.support
-        for stride in padded_image.strides:
-            touching = touching | np.roll(touching, -stride)
-        runs = np.flatnonzero(touching[: len(touching) // N_LANES * N_LANES].reshape(-1, N_LANES).any(axis=1))
-        runs *= N_LANES
-        # A run writes up to one stride ahead, so neighbouring stretches take turns.
-        length = max(sum(padded_image.strides) + N_LANES, 2**15, len(touching) // (4 * n_threads()))
-        stretches = np.split(runs, np.searchsorted(runs, np.arange(length, len(touching), length)))
-        self._turns = stretches[::2], stretches[1::2]
 
     def apply(self, image: Complex, wavelet_threshold: float, tv_threshold: float) -> None:
         """Shrink a flat image in place. It must be zero outside the object, and is valid only inside it."""
@@ -45,93 +30,40 @@ class Shrinkage:
         if total >= 1e-30:
             self._shrink(image, total, wavelet_threshold / total, tv_threshold / total)
 
+    def descend(self, ahead: Complex, gradient: Complex, step: np.float32) -> None:
+        """Replace the gradient by the point that a step against it reaches."""
+        gradient[:] = ahead - step * gradient
+
+    def extrapolate(
+        self, moved: Complex, support: Mask, image: Complex, ahead: Complex, momentum: np.float32
+    ) -> tuple[float, float]:
+        """Take ``moved``, within the support, as the image; return the energies of the change and of it."""
+        moved *= support
+        difference = moved - image
+        image[:], ahead[:] = moved, moved + momentum * difference
+        return float(np.vdot(difference, difference).real), float(np.vdot(moved, moved).real)
+
     def _shrink(self, image: Complex, total: float, wavelet_share: float, tv_share: float) -> None:
-        stride_z, stride_y, stride_x = self._padded_image.strides
-        # The kernel's sums and differences of 8 voxels are unscaled, and count a slice's voxels twice.
-        haar = np.float32(total * 8 / 2 ** (self._n_axes / 2)), np.float32(wavelet_share / 64)
-        tv = np.float32(total * 4 * self._n_axes), np.float32(tv_share / (4 * self._n_axes))
+        import pywt
 
-        def gather(runs: Integers) -> None:
-            _gather_excess(image, runs, stride_z, stride_y, stride_x, *haar, *tv, self._near, self._far)
+        view = self._padded_image.crop(image)
+        axes = [axis for axis in (-3, -2, -1) if view.shape[axis] > 1]
 
-        def subtract(stretch: slice) -> None:
-            _subtract(image[stride_x:][stretch], self._near[stride_x:][stretch], self._far[stretch])
+        def excess(shift: tuple[int, ...]) -> Complex:
+            margins = [(0, 0)] * view.ndim
+            for axis, by in zip(axes, shift, strict=True):
+                margins[axis] = (by, 0)
+            bands = pywt.dwtn(np.pad(view, margins), self._wavelet, "zero", axes)
+            del bands["a" * len(axes)]
+            for band in bands.values():
+                band *= total / np.maximum(np.abs(band), total)
+            own = tuple(slice(before, before + n) for (before, _), n in zip(margins, view.shape, strict=True))
+            return np.asarray(pywt.idwtn(bands, self._wavelet, "zero", axes)[own])
 
-        for turn in self._turns:
-            parallel_map(gather, turn)
-        parallel_map(subtract, self._padded_image.parts)
-
-
-@kernel
-def _gather_excess(
-    image: Complex,
-    runs: Integers,
-    stride_z: int,
-    stride_y: int,
-    stride_x: int,
-    haar_radius: np.float32,
-    haar_share: np.float32,
-    tv_radius: np.float32,
-    tv_share: np.float32,
-    near: Complex,
-    far: Complex,
-) -> None:
-    """Sum what shrinking takes from each voxel of the blocks whose first corners are ``runs``.
-
-    A block's far side along x goes to ``far``, one voxel early, because overlapping writes stall.
-    """
-    for first in runs:
-        at_y, at_z, at_zy = first + stride_y, first + stride_z, first + stride_z + stride_y
-        a, b, c, d = (
-            load_run(image, first),
-            load_run(image, at_y),
-            load_run(image, at_z),
-            load_run(image, at_zy),
-        )
-        e, f = load_run(image, first + stride_x), load_run(image, at_y + stride_x)
-        g, h = load_run(image, at_z + stride_x), load_run(image, at_zy + stride_x)
-        along_y, along_z, along_x = b - a, c - a, e - a
-        steepness = power(along_y) + power(along_z) + power(along_x)
-
-        a, b, c, d, e, f, g, h = _hadamard(a, b, c, d, e, f, g, h)
-        b, c, d = _clipped(b, haar_radius), _clipped(c, haar_radius), _clipped(d, haar_radius)
-        e, f = _clipped(e, haar_radius), _clipped(f, haar_radius)
-        g, h = _clipped(g, haar_radius), _clipped(h, haar_radius)
-        a, b, c, d, e, f, g, h = _hadamard(a * np.float32(0), b, c, d, e, f, g, h)
-
-        along_y = clip(along_y, steepness, tv_radius) * tv_share
-        along_z = clip(along_z, steepness, tv_radius) * tv_share
-        along_x = clip(along_x, steepness, tv_radius) * tv_share
-        _add(near, first, a * haar_share - along_y - along_z - along_x)
-        _add(near, at_y, b * haar_share + along_y)
-        _add(near, at_z, c * haar_share + along_z)
-        _add(near, at_zy, d * haar_share)
-        _add(far, first, e * haar_share + along_x)
-        _add(far, at_y, f * haar_share)
-        _add(far, at_z, g * haar_share)
-        _add(far, at_zy, h * haar_share)
-
-
-@kernel
-def _subtract(image: Complex, near: Complex, far: Complex) -> None:
-    for i in range(len(image)):
-        image[i] -= near[i] + far[i]
-        near[i] = far[i] = 0
-
-
-@part
-def _hadamard(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any, h: Any) -> tuple[Any, ...]:
-    """The Haar transform of a block, unscaled; applied twice it multiplies by 8."""
-    a, b, c, d, e, f, g, h = a + b, a - b, c + d, c - d, e + f, e - f, g + h, g - h
-    a, b, c, d, e, f, g, h = a + c, b + d, a - c, b - d, e + g, f + h, e - g, f - h
-    return a + e, b + f, c + g, d + h, a - e, b - f, c - g, d - h
-
-
-@part
-def _clipped(value: Any, radius: np.float32) -> Any:
-    return clip(value, power(value), radius)
-
-
-@part
-def _add(array: Complex, index: int, value: Any) -> None:
-    store_run(array, index, load_run(array, index) + value)
+        taken = np.mean(parallel_map(excess, itertools.product((0, 1), repeat=len(axes))), axis=0)
+        strides = [stride for stride in self._padded_image.strides if stride]
+        steps = np.array([np.roll(image, -stride) - image for stride in strides])
+        radius = 4 * self._n_axes * total
+        steps *= tv_share * total / np.maximum(np.linalg.norm(steps, axis=0), radius)
+        image += sum(step - np.roll(step, stride) for step, stride in zip(steps, strides, strict=True))
+        view -= np.float32(wavelet_share) * taken

@@ -94,7 +94,9 @@ def fit_field(
         if plain.misfit.of_signal < CLEAN and abs(ghosts) < 2 * GHOSTS:
             return _no_field(plain, standard, whitener)
         near = continue_from(blocks, likely) if likely and likely.sampled is None else None
-        if best := _best_form(blocks, period, near if near and near.misfit.of_signal < CLEAN else None, harmless):
+        if best := _best_form(
+            blocks, period, near if near and near.misfit.of_signal < CLEAN else None, harmless
+        ):
             if ghosts < -GHOSTS:
                 raise _swapped()
             return _aperiodic(best) if isinstance(best, AperiodicFit) else _checked(best, period)
@@ -138,7 +140,9 @@ def fit_aligned(
     return replace(fit, displacement=None), field  # what is left of a drift is the alignment's error
 
 
-def _best_form(blocks: Blocks, period: float | None, best: Attempt | None, harmless: float = HARMLESS_CYCLES) -> Attempt | AperiodicFit | None:
+def _best_form(
+    blocks: Blocks, period: float | None, best: Attempt | None, harmless: float = HARMLESS_CYCLES
+) -> Attempt | AperiodicFit | None:
     """The periodic fit, unless the cycles differ by enough to harm the image. best: spares its search."""
     aperiodic = cache(lambda: fit_aperiodic(blocks, period))
     best = best or search(

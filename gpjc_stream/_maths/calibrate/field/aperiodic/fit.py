@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpjc_stream._maths.thresholds import CLEAN
 from gpjc_stream._maths.calibrate.field.aperiodic.maps import find_maps
 from gpjc_stream._maths.calibrate.field.aperiodic.readings import Reader
 from gpjc_stream._maths.calibrate.field.aperiodic.readout_residual import ReadoutResidual, readout_residual
@@ -15,7 +14,7 @@ from gpjc_stream._maths.calibrate.field.basis import PeriodicModel, harmonic_wav
 from gpjc_stream._maths.calibrate.field.prediction import Blocks, make_template
 from gpjc_stream._maths.model.calibration import Field
 from gpjc_stream._maths.model.encoding import Integers, Real
-from gpjc_stream._maths.thresholds import DOUBTFUL
+from gpjc_stream._maths.thresholds import CLEAN, DOUBTFUL
 
 _REPEATING = 0.1  # radians
 
