@@ -12,8 +12,10 @@ from scipy import ndimage
 from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._maths import thresholds
 from gpjc_stream._maths.compress.group import GroupLines, GroupModel
+from gpjc_stream._maths.compress.probe import Probe
 from gpjc_stream._maths.model.encoding import Complex, Mask, grid_axes
 from gpjc_stream._maths.model.sampling import typical_lattice
+from gpjc_stream._maths.plan import own_lattices
 from gpjc_stream._maths.problem import ImageProblem
 from gpjc_stream._maths.residual import Residual
 
@@ -133,9 +135,17 @@ class Diagnosis:
                 f"compressing {group.compression.factor:.1f}x raises this scan's noise and aliasing about "
                 f"{ratio:.1f}-fold; lower compression_factor",
             )
-        # FISTA's penalties, and states that differ, hold down noise that this g-factor counts.
-        is_linear = self._solver != "fista" and len(problem.parts) == 1
-        if lattice is not None and gfactor > thresholds.DOUBTFUL_GFACTOR * (1 if is_linear else 2):
+        if len(problem.parts) > 1 and (lattices := own_lattices([(p.group, p.k) for p in problem.parts])):
+            first, *others = (
+                Probe(part.group.calibration, part.group.compression.cycles, lattices[0])
+                for part in problem.parts
+            )
+            origins = np.array([(each.origin_z, each.origin_y) for each in lattices])
+            gfactor = first.gfactor_with(list(zip(others, origins[1:] - origins[0], strict=True)))
+        # FISTA's penalties hold down noise that this g-factor counts.
+        if lattice is not None and gfactor > thresholds.DOUBTFUL_GFACTOR * (
+            2 if self._solver == "fista" else 1
+        ):
             yield Doubt(
                 Code.GFACTOR,
                 f"the coils and the modulation can hardly unfold {lattice.acceleration}x undersampling "
@@ -159,6 +169,7 @@ def _lone_cells(residual: Residual) -> Mask:
         typical = np.quantile(residual.power, 0.7, axis=1, keepdims=True)
         lone &= residual.power > _SPIKE_CONTRAST * (flanks if ratio.shape[1] > 11 else typical)
         lone &= residual.power > ndimage.maximum_filter(residual.power, (5, 5), mode="wrap") / 2.5
+        lone &= lone.sum(0) < max(3, lone.sum() / 3)  # what many lines show at one time is the model's error
     return lone
 
 

@@ -43,11 +43,11 @@ def plan_solve(
     lattice = find_lattice(np.concatenate(each_k), matrix) if foreseen is None else foreseen[0]
     # States that take turns leave gaps in k-space which are too wide for a linear default.
     solver = choose_solver(settings, lattice is not None and (len(groups) == 1 or settings.gfactor))
-    by_sets = lattice is not None and solver != "fista" and all(_shares_unknowns(first, g) for g, _ in groups)
+    by_sets = lattice is not None and solver != "fista"
     if not first.compression.cycles.repeats:  # an alias set then holds all of x
         solver = "lsqr" if (solver, settings.solver) == ("direct", "auto") else solver
         by_sets &= solver == "direct" or settings.gfactor or not has_jit()
-    if by_sets and (lattices := _own_lattices(each_k, matrix, foreseen)):
+    if by_sets and (lattices := own_lattices(groups, foreseen)):
         whole = all(own.contains(k).all() for own, k in zip(lattices, each_k, strict=True))
         return SolvePlan(solver, lattice, lattices, whole, lattices[0].padded(n_z, n_y))
     return SolvePlan(
@@ -70,10 +70,13 @@ def _shares_unknowns(one: GroupModel, other: GroupModel) -> bool:
     return one is other or (len(layouts) == 1 and np.array_equal(ours, theirs))
 
 
-def _own_lattices(
-    each_k: Sequence[Integers], matrix: tuple[int, int, int], foreseen: Sequence[Lattice | None] | None
+def own_lattices(
+    groups: Sequence[tuple[GroupModel, Integers]], foreseen: Sequence[Lattice | None] | None = None
 ) -> tuple[Lattice, ...] | None:
     """Each group's lattice, if they differ only in origin and each group fills its own across the scan."""
+    matrix, each_k = groups[0][0].calibration.encoding.matrix, [k for _, k in groups]
+    if not all(_shares_unknowns(groups[0][0], group) for group, _ in groups):
+        return None
     found = tuple(each for each in foreseen or (find_lattice(k, matrix) for k in each_k) if each)
     if len(found) < len(each_k) or len({replace(each, origin_z=0, origin_y=0) for each in found}) > 1:
         return None

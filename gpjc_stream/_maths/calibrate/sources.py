@@ -11,7 +11,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpjc_stream._doubts import Code
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._maths import thresholds
 from gpjc_stream._maths.calibrate.coil_fit import CoilFit, assemble
@@ -19,6 +18,7 @@ from gpjc_stream._maths.calibrate.evidence import Evidence
 from gpjc_stream._maths.calibrate.field.fit import (
     FieldFit,
     NoFitError,
+    fit_after_motion,
     fit_aligned,
     fit_field,
     rescale_field,
@@ -28,7 +28,6 @@ from gpjc_stream._maths.calibrate.imaging.fit import fit_on_lines
 from gpjc_stream._maths.calibrate.modulation_checks import looks_modulated
 from gpjc_stream._maths.calibrate.wrapping.sets import sets_at_every_place
 from gpjc_stream._maths.calibrate.wrapping.wrap import fit_wrapped_field
-from gpjc_stream._maths.model.calibration import Field
 from gpjc_stream._maths.model.encoding import Complex, Encoding, Lines
 
 
@@ -106,15 +105,12 @@ def _allowing_for_motion(coils: CoilFit, evidence: Evidence, block: Lines) -> Fi
             if (free := _whatever_the_image(replace(coils, has_moved=True), evidence, block)).field:
                 return replace(_continued(coils, evidence, block, free), has_moved=True)
         raise error from None
-    if fit.field is None or (fit.residual < thresholds.CLEAN and fit.displacement is None):
+    if any(coils.wraps):  # `fit_middle` has looked for motion
         return fit
-    if any(coils.wraps):  # tissue that has wrapped moves the other way, so only the imaging lines can tell
-        return fit
-    moved, _ = _aligned(coils, evidence, block, fit.field)
-    if moved is None or moved.residual > thresholds.MOVED * fit.residual:
-        return fit
-    kept = tuple(doubt for doubt in fit.doubts if doubt.code is Code.PERIOD)
-    return replace(moved, doubts=kept + moved.doubts, has_moved=True)
+    return (
+        fit_after_motion(fit, evidence.standard, block, *_terms(coils, evidence), evidence.first_sample)
+        or fit
+    )
 
 
 def _whatever_the_image(coils: CoilFit, evidence: Evidence, lines: Lines) -> FieldFit:
@@ -128,15 +124,13 @@ def _whatever_the_image(coils: CoilFit, evidence: Evidence, lines: Lines) -> Fie
         raise NoFitError(f"{error}, and {coils.wrap}") from None
 
 
-def _aligned(coils: CoilFit, evidence: Evidence, lines: Lines, rough: Field) -> tuple[FieldFit | None, Field]:
-    return fit_aligned(rough, evidence.standard, lines, *_terms(coils, evidence), evidence.first_sample)
-
-
 def _continued(coils: CoilFit, evidence: Evidence, lines: Lines, fit: FieldFit) -> FieldFit:
     """A fit with the image left free, and what the standard ACS adds: its constant, or how cycles differ."""
     if fit.field is None:
         return fit
-    aligned, field = _aligned(coils, evidence, lines, fit.field)
+    aligned, field = fit_aligned(
+        fit.field, evidence.standard, lines, *_terms(coils, evidence), evidence.first_sample
+    )
     return (
         aligned
         if aligned and aligned.field and aligned.field.sampled is not None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from gpjc_stream._maths.compress.gfactor import inverse_normal, variance
 from gpjc_stream._maths.model.alias_sets import batches, set_numbers
 from gpjc_stream._maths.model.calibration import SignalModel
 from gpjc_stream._maths.model.cycles import Cycles
-from gpjc_stream._maths.model.encoding import Complex, Integers, Mask, Real
+from gpjc_stream._maths.model.encoding import Complex, Integers, Mask, Real, phasor
 from gpjc_stream._maths.model.encoding_vectors import EncodingVectors, Voxels
 from gpjc_stream._maths.model.grid import Grid
 from gpjc_stream._maths.model.sampling import Lattice
@@ -54,9 +55,19 @@ class Probe:
         chosen = voxels.take(np.concatenate([np.flatnonzero(judged), others]))
         vectors = EncodingVectors(calibration, cycles, grid.axes(), chosen)
         self.coils, self.waves, self.judged = vectors.coils, vectors.waves(), slice(int(judged.sum()))
+        self._places = np.stack([grid.axes()[0][chosen.z], grid.axes()[1][chosen.y]])
         self._batches = [batch[1:] for batch in batches(numbers[judged], 500)]
         self._whole = self._variances(self.coils, self.waves.reshape(-1, len(chosen.x)))
         self.gfactor = math.sqrt(np.minimum(self._whole, _HOPELESS).mean())
+
+    def gfactor_with(self, others: Sequence[tuple[Probe, tuple[int, int]]]) -> float:
+        """That of several states together. others: their probes, and their lattices' offsets from this one."""
+        turned = [
+            each.waves * phasor(-2 * np.pi * np.array(offset) @ self._places) for each, offset in others
+        ]
+        waves = np.concatenate([self.waves, *turned]).reshape(-1, self.coils.shape[1])
+        variances = self._variances(self.coils, waves / np.float32(math.sqrt(1 + len(others))))
+        return math.sqrt(np.minimum(variances, _HOPELESS).mean())
 
     def noise_ratio(self, maps: Complex) -> float:
         """The image's noise with these ``(map, judged voxel)`` maps, over that without compression.

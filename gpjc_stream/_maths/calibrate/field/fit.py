@@ -34,6 +34,7 @@ from gpjc_stream._maths.thresholds import (
     GHOSTS,
     HARMLESS_CYCLES,
     HARMLESS_SLIP,
+    MOVED,
 )
 
 
@@ -138,6 +139,19 @@ def fit_aligned(
         maps = np.vstack([basis.weights(fit.field.coefficients[0]), basis.weights(field.coefficients[1:])])
         field = replace(field, coefficients=basis.tensor(maps))
     return replace(fit, displacement=None), field  # what is left of a drift is the alignment's error
+
+
+def fit_after_motion(
+    fit: FieldFit, standard: Lines, lines: Lines, whitener: Complex, encoding: Encoding, first_sample: int = 0
+) -> FieldFit | None:
+    """If a fit is poor or needs a drift because the subject has moved between the blocks, a better one."""
+    if fit.field is None or (fit.residual < CLEAN and fit.displacement is None):
+        return None
+    moved, _ = fit_aligned(fit.field, standard, lines, whitener, encoding, first_sample)
+    if moved is None or moved.residual >= MOVED * fit.residual:
+        return None
+    kept = tuple(doubt for doubt in fit.doubts if doubt.code is Code.PERIOD)
+    return replace(moved, doubts=kept + moved.doubts, has_moved=True)
 
 
 def _best_form(

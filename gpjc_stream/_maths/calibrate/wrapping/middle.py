@@ -7,7 +7,7 @@ import numpy as np
 from gpjc_stream._maths.calibrate.blocks import gather, power
 from gpjc_stream._maths.calibrate.coils.maps import Centre, Wraps, blurred_image
 from gpjc_stream._maths.calibrate.field.basis import Basis
-from gpjc_stream._maths.calibrate.field.fit import FieldFit, fit_field
+from gpjc_stream._maths.calibrate.field.fit import FieldFit, fit_after_motion, fit_field
 from gpjc_stream._maths.model.calibration import Field, polynomial
 from gpjc_stream._maths.model.encoding import Complex, Encoding, Integers, Lines, Real, grid_axes
 from gpjc_stream._maths.thresholds import HARMLESS_UNDER_WRAP
@@ -25,9 +25,9 @@ def fit_middle(
     counts = np.minimum(np.ptp(standard.k, axis=0), np.ptp(modulated.k, axis=0)) + 1
     passes = (counts // _LINES_PER_PASS).clip(1, _MOST_PASSES) * wraps
     plain, waved = (_faded(lines, mixing, passes) for lines in (standard, modulated))
-    return fit_field(
-        plain, waved, np.eye(len(mixing), dtype=np.complex64), encoding, period, None, HARMLESS_UNDER_WRAP
-    )
+    terms = plain, waved, np.eye(len(mixing), dtype=np.complex64), encoding
+    fit = fit_field(*terms, period, None, HARMLESS_UNDER_WRAP)
+    return fit_after_motion(fit, *terms) or fit
 
 
 def _faded(lines: Lines, mixing: Complex, passes: Integers) -> Lines:

@@ -97,6 +97,10 @@ def fit_wrapped_field(
             middle = fit_middle(
                 standard, modulated, centre.mixtures[:_N_COILS] @ whitener, encoding, period, wraps
             )
+        if middle is not None and middle.has_moved:  # the blocks would unfold into a plausible wrong field
+            raise NoFitError(
+                "the subject moved between the ACS blocks, and tissue wraps around the field of view"
+            )
         if middle is None or not any(
             doubled := _distinct(middle.field, encoding, wraps, _DEPTH, PLACES_ALIKE)
         ):
