@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 from gpjc_stream._mrd.xml import xml_text
 
 AXIS_SIGNS = "AxisSigns"
+NOMINAL_WAVE = "ModulationWave"
+"""The period in samples; then for ky and for kz the swing's mean, cosine and sine, in lines."""
 SEQUENCE_HASH, SEQUENCE_FILE = "PulseqHash", "PulseqFile"
 """The user parameters that say which sequence made a scan."""
 APPLIED = "PulseqApplied"

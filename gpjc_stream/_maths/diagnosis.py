@@ -39,6 +39,7 @@ _IN_COLUMNS = 2
 _WRAPPING = "tissue beyond the field of view wraps into it"
 _MOVED_AFTER = "the subject moved after the ACS, and partly out of the coil maps"
 _MOVED_DURING = "the subject moved during the imaging lines"
+_BREATH = "the breath or a drift of the main field changed the phase from line to line"
 _PULSATION = "vessels or fluid pulsate"
 _STATES = "the modulation is not the calibrated one in every line (if it has states, set state_counter)"
 _MODULATION = "the modulation differs from the calibrated one"
@@ -97,7 +98,7 @@ class Diagnosis:
         worst = max(self.residuals, key=self._excess)
         if self._excess(worst) > 1:
             share = worst.unexplained
-            first, *others = _causes(worst, image, share)
+            first, *others = _causes(worst, image, share, self._problem.plan.lattice is not None)
             if self._solver != "direct" and share > _GROSS / 2:
                 others.append("the solver stopped early")
             yield Doubt(
@@ -173,7 +174,7 @@ def _lone_cells(residual: Residual) -> Mask:
     return lone
 
 
-def _causes(residual: Residual, image: Complex, share: float) -> list[str]:
+def _causes(residual: Residual, image: Complex, share: float, is_regular: bool) -> list[str]:
     """The likeliest first. share: of the signal, that is unexplained."""
     calibration, power = residual.part.group.calibration, np.abs(image) ** 2
     mask = calibration.support(grid_axes(image.shape)).any(0)
@@ -196,4 +197,5 @@ def _causes(residual: Residual, image: Complex, share: float) -> list[str]:
     columns = residual.image(grid_axes((min(n_z, 5), min(n_y, 64), min(n_x, 128)))).mean((0, 1))
     if columns.max() > _IN_COLUMNS * np.quantile(columns, 0.75):
         return [_PULSATION, _MOVED_DURING]
-    return [*modulation, _MOVED_DURING]
+    # On a lattice the field has been checked against the lines themselves.
+    return [_BREATH, _MOVED_DURING, *modulation] if is_regular else [*modulation, _MOVED_DURING, _BREATH]

@@ -11,6 +11,7 @@ NOT_PLAIN = 0.3
 
 # What a field leaves unexplained, as a fraction of the signal.
 CLEAN = 0.03
+ROUGH = 0.06
 SATISFYING = 0.08
 DOUBTFUL = 0.10
 REFUSED = 0.30
@@ -30,9 +31,9 @@ CLEARLY_BETTER = 100
 
 # The subject and the scanner.
 CROSSING = 0.2
+WITHIN = 0.045
 PLACES_ALIKE = 0.05
 PLACES_APART = 0.5
-UNFOLDED = 0.06
 MOVED = 0.7
 MOTION_MARGIN = 0.035
 SAME_PLACE = 2.0

@@ -16,7 +16,7 @@ from gpjc_stream._maths.calibrate.field.fit import FieldFit
 from gpjc_stream._maths.calibrate.modulation_checks import may_be_modulated
 from gpjc_stream._maths.calibrate.transfer import leaves_tissue_unseen, mirror_in_time, rescale_coils
 from gpjc_stream._maths.finish.shaping import Frame
-from gpjc_stream._maths.model.calibration import SignalModel
+from gpjc_stream._maths.model.calibration import Field, SignalModel
 from gpjc_stream._scan.acs.choosing import AcsLines, Progress
 from gpjc_stream._scan.acs.conform import conform_modulated, conform_standard, fov_ratios, shortened
 from gpjc_stream._scan.acs.noise import Whitening
@@ -62,10 +62,15 @@ Calibrations: TypeAlias = dict[State, SliceCalibration]
 
 
 class SliceCalibrator:
-    """Each step runs once its lines are there. Once the scan is over, each succeeds or raises."""
+    """Each step runs once its lines are there. Once the scan is over, each succeeds or raises.
 
-    def __init__(self, context: Context, store: LineStore, noise: Whitening) -> None:
-        self._context, self._store, self._noise = context, store, noise
+    likely: the scan's, for one waveform serves all slices: the nominal field, and then the latest good one.
+    """
+
+    def __init__(
+        self, context: Context, store: LineStore, noise: Whitening, likely: dict[State, Field]
+    ) -> None:
+        self._context, self._store, self._noise, self._likely = context, store, noise, likely
         self._learnt: tuple[AcsLines, CoilFit] | None = None
         self._estimates: dict[State, tuple[Layout, Sources, Estimate]] = {}
 
@@ -108,6 +113,8 @@ class SliceCalibrator:
         if not (is_placed and layout and sources and estimate and estimate.model):
             return None
         del self._estimates[state]
+        if (fit := estimate.fit) and fit.field and fit.field.sampled is None and not estimate.doubts:
+            self._likely[state] = fit.field
         first = sources.pairs[0][1].first if sources.pairs else store.imaging or standard.first
         doubts = (*self._doubts_of_the_acs(state, layout, sources), *estimate.doubts)
         where = (store.imaging or first).layout, placement_of(standard.first.head), first.head.sample_time_us
@@ -160,6 +167,7 @@ class SliceCalibrator:
             is_declared_plain=settings.unmodulated,
             is_plain=settings.unmodulated or standard.borrowed,
             first_sample=(layout.encoding.n_samples - 1) * state.reversed,
+            likely=self._likely.get(state),
             name=self._name(state),
             lack=f"{'no usable' if store.labelled_modulated(state) else 'no'} modulated ACS "
             f"(ACQ_IS_PARALLEL_CALIBRATION with {settings.acs_counter} {settings.acs_modulated}; see "

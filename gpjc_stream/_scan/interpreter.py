@@ -25,7 +25,7 @@ from gpjc_stream._scan.lines.completion import Completion, OpenImage, StreamCut
 from gpjc_stream._scan.lines.coverage import sizes_of
 from gpjc_stream._scan.lines.header import read_header
 from gpjc_stream._scan.lines.readout_filter import ReadoutFilter
-from gpjc_stream._scan.lines.readouts import Acquired, NoiseReadout, Role, placement_of
+from gpjc_stream._scan.lines.readouts import Acquired, NoiseReadout, Role, State, placement_of
 from gpjc_stream._scan.settings import ScanSettings
 from gpjc_stream._scan.slices import SliceRun, has_moved
 from gpjc_stream._scan.store import LineStore
@@ -46,6 +46,7 @@ class Interpreter:
         self._header = read_header(context.header_xml, not (settings.period_samples or settings.unmodulated))
         self._settings = settings = settings.completed_by(self._header)
         self._context, self._whitening = context, Whitening(context)
+        self._likely = {State(): field for field in [self._header.nominal_field()] if field}
         self._saved: SavedCalibrations | None = None
         if name := settings.load_calibration:
             self._saved = SavedCalibrations(context.stored_path(name), name, self._header, settings)
@@ -174,7 +175,7 @@ class Interpreter:
                 return run
         name = f"slice {index}" if index or self._current or self._announced_slices() > 1 else "the scan"
         store, fallback = LineStore(self._settings, name), run.found if run else {}
-        source = self._saved or SliceCalibrator(self._context, store, self._whitening)
+        source = self._saved or SliceCalibrator(self._context, store, self._whitening, self._likely)
         self._current[index] = SliceRun(self._context, store, source, self._ids, fallback)
         self._runs.append(self._current[index])
         return self._current[index]

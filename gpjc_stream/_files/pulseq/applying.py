@@ -11,7 +11,7 @@ import numpy as np
 
 from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._errors import GpjcError
-from gpjc_stream._files.encoding_xml import APPLIED, AXIS_SIGNS, header_text, put, set_parameter
+from gpjc_stream._files.encoding_xml import APPLIED, AXIS_SIGNS, NOMINAL_WAVE, header_text, put, set_parameter
 from gpjc_stream._files.pulseq.library import Origin, SequenceFile, sequences_at
 from gpjc_stream._files.pulseq.plan import STEPS, Plan, make_plan
 from gpjc_stream._files.pulseq.seq_file import parse_seq
@@ -106,6 +106,7 @@ def _described(header_xml: str, plan: Plan, name: str) -> str:
     set_parameter(root, AXIS_SIGNS, "".join("+" if sign > 0 else "-" for sign in plan.signs))
     if plan.period:
         set_parameter(root, "ModulationPeriodSamples", plan.period)
+    set_parameter(root, NOMINAL_WAVE, " ".join(f"{value:.6g}" for value in plan.nominal))
     if len(plan.waves) > 1:
         set_parameter(root, "ModulationStateCounter", f"user{_STATE}")
     return header_text(root)

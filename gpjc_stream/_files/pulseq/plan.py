@@ -48,6 +48,7 @@ class Plan:
     shift_mm: ``(readout, 3)``, how far each slice lies from the position that the scanner records.
     waves: ``(3, sample)`` for each state of the modulation, none if the gradients do not modulate.
     acs_waves: the same for the kinds of modulated ACS line.
+    nominal: the wave of a scan with one, as `NOMINAL_WAVE` has it.
     timing: TR, TE and the like, by their MRD names.
     """
 
@@ -65,6 +66,7 @@ class Plan:
     waves: list[Floats]
     acs_waves: list[Floats]
     period: float | None
+    nominal: list[float]
     timing: dict[str, list[float]]
 
     @property
@@ -157,8 +159,26 @@ class _Planner:
             waves,
             acs_waves,
             find_period(waves) if waves else None,
+            self._nominal() if len(waves) == 1 else [],
             self._timing(),
         )
+
+    def _nominal(self) -> list[float]:
+        """Of the middle of a forward imaging line, where a tapered wave repeats too."""
+        row = int(np.argmax(self.main & self.modulated & ~self.reverse))
+        wave, n = self.sweeps[self.sweep[row]].wave, self.n_samples[row]
+        times = np.arange(n // 8, n - n // 8)
+        if not (period := find_period([np.diff(wave[:, times])])) or not self.main[row]:
+            return []
+        angles = 2 * np.pi * times / period
+        terms = np.stack([times**0, np.cos(angles), np.sin(angles), times - self.echo[row]], 1)
+        values = [period]
+        for axis, sign, lines, steps in zip(
+            self.axes[1:], self.signs[1:], self.lines, self.steps, strict=True
+        ):
+            swing = sign * (wave[axis, times] + self.middle[row, axis]) / (steps[row] or np.inf) - lines[row]
+            values += np.linalg.lstsq(terms, swing, rcond=None)[0][:3].tolist()
+        return values
 
     def _spread(self, values: Ints) -> Ints:
         """For all readouts."""

@@ -24,6 +24,7 @@ from gpjc_stream._maths.calibrate.modulation_checks import (
 )
 from gpjc_stream._maths.model.calibration import SignalModel
 from gpjc_stream._maths.model.encoding import Lines
+from gpjc_stream._maths.thresholds import CLEAN
 
 PROJECTIONS, PAIR, CENTRE = "the projections", "the modulated ACS", "the full centre"
 LATTICE, SCATTERED = "the imaging lines", "the imaging lines and the standard ACS"
@@ -114,7 +115,8 @@ def checked_on(lines: Lines, estimate: Estimate, model: SignalModel, is_alone: b
     unmoved = model
     if is_alone and model.displacement is not None:
         unmoved = assemble(estimate.coils, replace(estimate.fit, displacement=None), model.encoding, True)
-    still = unmoved if unmoved.displacement is None else None
+    is_suspect = model.displacement is not None or estimate.fit.residual > CLEAN or estimate.coils.has_moved
+    still = unmoved if is_suspect and unmoved.displacement is None else None
     if (fit := refine_on_lines(lines, model, still)) is None:
         return None
     if fit.has_moved and is_alone:  # what the blocks unfolded between them is then in doubt
@@ -137,7 +139,16 @@ def _after(
     if fit.field is None:
         return replace(estimate, fit=fit, declined={**estimate.declined, source: ""})
     has_moved = fit.has_moved or bool(estimate.disagreement)
-    return _concluded(replace(estimate, coils=replace(estimate.coils, has_moved=has_moved)), evidence, fit)
+    return _concluded(
+        replace(
+            estimate,
+            coils=replace(
+                estimate.coils, has_moved=has_moved, wrap=None if fit.is_within else estimate.coils.wrap
+            ),
+        ),
+        evidence,
+        fit,
+    )
 
 
 def _concluded(estimate: Estimate, evidence: Evidence, fit: FieldFit | None) -> Estimate:

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpjc_stream._doubts import Code
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._maths import thresholds
 from gpjc_stream._maths.calibrate.coil_fit import CoilFit, assemble
@@ -36,7 +37,8 @@ def from_projections(coils: CoilFit, evidence: Evidence) -> FieldFit:
 
     def fit_row(axis: int, plain: Lines, waved: Lines, flat: Encoding, period: float | None) -> FieldFit:
         wraps = False, coils.wraps[axis]
-        return fit_wrapped_field(plain, waved, coils.whitener, flat, period, wraps, with_maps=False)
+        fit = fit_wrapped_field(plain, waved, coils.whitener, flat, period, wraps, with_maps=False)
+        return fit if coils.wraps[axis] else replace(fit, is_within=True)
 
     modelled = coils.modelled(evidence.encoding)
     fit = fit_field_from_projections(evidence.projections, modelled, evidence.period, fit_row)
@@ -97,20 +99,24 @@ def _compared(coils: CoilFit, evidence: Evidence, block: Lines) -> FieldFit:
 
 
 def _allowing_for_motion(coils: CoilFit, evidence: Evidence, block: Lines) -> FieldFit:
-    """A block's field. If it fits poorly, or only with a drift, the subject may have moved."""
+    """A block's field. If it fits poorly, the subject may have moved."""
     try:
         fit = _compared(coils, evidence, block)
-    except NoFitError as error:
-        with suppress(NoFitError):
-            if (free := _whatever_the_image(replace(coils, has_moved=True), evidence, block)).field:
-                return replace(_continued(coils, evidence, block, free), has_moved=True)
-        raise error from None
-    if any(coils.wraps):  # `fit_middle` has looked for motion
-        return fit
-    return (
-        fit_after_motion(fit, evidence.standard, block, *_terms(coils, evidence), evidence.first_sample)
-        or fit
-    )
+    except NoFitError:
+        if free := _against_the_coils(coils, evidence, block):
+            return free
+        raise
+    if fit.map_sets or fit.doubts_of(Code.WRAP):  # what has wrapped cannot be aligned
+        return (fit.residual > thresholds.ROUGH and _against_the_coils(coils, evidence, block)) or fit
+    terms = evidence.standard, block, *_terms(coils, evidence)
+    return fit_after_motion(fit, *terms, evidence.first_sample) or fit
+
+
+def _against_the_coils(coils: CoilFit, evidence: Evidence, block: Lines) -> FieldFit | None:
+    with suppress(NoFitError):
+        if (free := _whatever_the_image(replace(coils, has_moved=True), evidence, block)).field:
+            return replace(_continued(coils, evidence, block, free), has_moved=True)
+    return None
 
 
 def _whatever_the_image(coils: CoilFit, evidence: Evidence, lines: Lines) -> FieldFit:

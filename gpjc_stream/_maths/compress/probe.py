@@ -61,7 +61,7 @@ class Probe:
         self.gfactor = math.sqrt(np.minimum(self._whole, _HOPELESS).mean())
 
     def gfactor_with(self, others: Sequence[tuple[Probe, tuple[int, int]]]) -> float:
-        """That of several states together. others: their probes, and their lattices' offsets from this one."""
+        """That of several states together. others: their probes, and their lattices' offsets from it."""
         turned = [
             each.waves * phasor(-2 * np.pi * np.array(offset) @ self._places) for each, offset in others
         ]

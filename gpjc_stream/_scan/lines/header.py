@@ -7,11 +7,15 @@ from contextlib import suppress
 from dataclasses import dataclass
 from xml.etree.ElementTree import Element
 
+import numpy as np
+
 from gpjc_stream._errors import GpjcError
+from gpjc_stream._maths.model.calibration import Field
 from gpjc_stream._mrd.header import coil_labels
 from gpjc_stream._mrd.xml import parse_xml
 
 PERIOD_PARAMETER = "ModulationPeriodSamples"
+WAVE_PARAMETER = "ModulationWave"
 STATE_PARAMETER = "ModulationStateCounter"
 STEPS = ("kspace_encoding_step_2", "kspace_encoding_step_1")
 
@@ -61,6 +65,16 @@ class ScanHeader:
     parameters: dict[str, str]
     vendor: str
     is_pulseq: bool
+
+    def nominal_field(self) -> Field | None:
+        """The wave that the header announces, if it does so usably. It only starts the fit."""
+        with suppress(ValueError):
+            period, *swing = map(float, self.parameters.get(WAVE_PARAMETER.lower(), "").split())
+            coefficients = np.zeros((3, 2, 2, 1))
+            coefficients[:, 0, 1, 0], coefficients[:, 1, 0, 0] = np.pi * np.reshape(swing, (2, 3))
+            if 3 <= period < 65536 and np.abs(swing).max() < 1e3:
+                return Field(period, coefficients)
+        return None
 
 
 def read_header(xml: str, with_period: bool = True) -> ScanHeader:

@@ -20,6 +20,7 @@ from gpjc_stream._maths.calibrate.field.search import (
     Attempt,
     continue_from,
     search,
+    search_from,
     without_modulation,
 )
 from gpjc_stream._maths.calibrate.modulation_checks import ghosting, looks_modulated
@@ -35,6 +36,7 @@ from gpjc_stream._maths.thresholds import (
     HARMLESS_CYCLES,
     HARMLESS_SLIP,
     MOVED,
+    ROUGH,
 )
 
 
@@ -55,6 +57,7 @@ class FieldFit:
     source: where the field came from.
     map_sets: those of the places that wrap onto each other, if the field has told them apart.
     has_moved: whether the subject has, since the standard ACS.
+    is_within: whether it shows that any tissue on the edge of the field of view does not wrap.
     """
 
     field: Field | None
@@ -67,6 +70,10 @@ class FieldFit:
     source: str = ""
     map_sets: tuple[MapSet, ...] = ()
     has_moved: bool = False
+    is_within: bool = False
+
+    def doubts_of(self, code: Code) -> tuple[Doubt, ...]:
+        return tuple(doubt for doubt in self.doubts if doubt.code is code)
 
 
 def fit_field(
@@ -94,10 +101,8 @@ def fit_field(
         plain = without_modulation(blocks)
         if plain.misfit.of_signal < CLEAN and abs(ghosts) < 2 * GHOSTS:
             return _no_field(plain, standard, whitener)
-        near = continue_from(blocks, likely) if likely and likely.sampled is None else None
-        if best := _best_form(
-            blocks, period, near if near and near.misfit.of_signal < CLEAN else None, harmless
-        ):
+        near = search_from(blocks, likely) if likely and likely.sampled is None else None
+        if best := _best_form(blocks, period, near, harmless):
             if ghosts < -GHOSTS:
                 raise _swapped()
             return _aperiodic(best) if isinstance(best, AperiodicFit) else _checked(best, period)
@@ -114,6 +119,20 @@ def fit_field(
         "the calibration does not fit: no field turns the standard ACS into the modulated ACS; "
         f"the blocks show different objects, the ACS is too small for the swing, or {suspicion}"
     )
+
+
+def fit_near(
+    rough: Field | None, standard: Lines, modulated: Lines, whitener: Complex, encoding: Encoding, most: float
+) -> FieldFit | None:
+    """`fit_field` from a rough periodic field, without any search; None if that leaves more than ``most``."""
+    if rough is None or rough.sampled is not None:
+        return None
+    with single_threaded_blas():
+        blocks = _blocks(standard, modulated, whitener, encoding)
+        if (near := continue_from(blocks, rough)) is None or near.misfit.of_signal > most:
+            return None
+        best = _best_form(blocks, None, near) or near
+    return replace(_aperiodic(best) if isinstance(best, AperiodicFit) else result_of(best), is_within=True)
 
 
 def fit_aligned(
@@ -144,14 +163,14 @@ def fit_aligned(
 def fit_after_motion(
     fit: FieldFit, standard: Lines, lines: Lines, whitener: Complex, encoding: Encoding, first_sample: int = 0
 ) -> FieldFit | None:
-    """If a fit is poor or needs a drift because the subject has moved between the blocks, a better one."""
-    if fit.field is None or (fit.residual < CLEAN and fit.displacement is None):
+    """If a fit is rough because the subject has moved between the blocks, a better one."""
+    if fit.field is None or fit.residual < ROUGH:
         return None
     moved, _ = fit_aligned(fit.field, standard, lines, whitener, encoding, first_sample)
     if moved is None or moved.residual >= MOVED * fit.residual:
         return None
-    kept = tuple(doubt for doubt in fit.doubts if doubt.code is Code.PERIOD)
-    return replace(moved, doubts=kept + moved.doubts, has_moved=True)
+    kept = fit.doubts_of(Code.PERIOD)
+    return replace(moved, doubts=kept + moved.doubts, has_moved=True, is_within=fit.is_within)
 
 
 def _best_form(
@@ -165,9 +184,9 @@ def _best_form(
     if best is None:
         return free if (free := aperiodic()) is not None and free.beats(None) else None
     periodic = periodic_readout_residual(best.template, best.model)
-    if periodic.harm < harmless:
+    if periodic.harm < harmless or best.misfit.of_signal > 2 * DOUBTFUL:
         return best
-    tried = aperiodic() if aperiodic.cache_info().currsize or best.misfit.of_signal > DOUBTFUL else None
+    tried = aperiodic() if aperiodic.cache_info().currsize else None
     free = tried if tried and tried.beats(periodic) else fit_aperiodic(blocks, period, best.model)
     return free if free is not None and free.beats(periodic) else best
 
@@ -226,7 +245,7 @@ def _checked(attempt: Attempt, announced: float | None) -> FieldFit:
 def _doubts(residual: float) -> tuple[Doubt, ...]:
     text = (
         f"the calibrated field leaves {residual:.0%} of the modulated ACS unexplained, so expect "
-        "artefacts: the subject may have moved, or the modulation may change from line to line"
+        "artefacts: the subject may have moved or breathed, or the modulation may change from line to line"
     )
     return (Doubt(Code.FIELD, text),) * (residual > DOUBTFUL)
 

@@ -50,6 +50,7 @@ def fit_field_from_projections(
         field=_joined(y.field, z.field, encoding.n_samples),
         displacement=_sum(y.displacement, z.displacement),
         doubts=y.doubts + z.doubts,
+        is_within=y.is_within and z.is_within,
     )
 
 

@@ -88,6 +88,14 @@ def continue_from(blocks: Blocks, field: Field) -> Attempt | None:
     return _tuned(attempt) if attempt.fits else None
 
 
+def search_from(blocks: Blocks, likely: Field) -> Attempt | None:
+    """`continue_from`, and after a poor fit a quick search at that period, in case it was a false minimum."""
+    near = continue_from(blocks, likely)
+    if near is None or near.misfit.of_signal < SATISFYING:
+        return near
+    return _better(near, _attempt(blocks, near.model.period, False, False, lambda _: True))
+
+
 def _reach(blocks: Blocks, period: float) -> float:
     kx_per_cycle = period / blocks.encoding.oversampling
     return max(16, 2 * kx_per_cycle) if blocks.is_volume else max(24, 2.5 * kx_per_cycle)

@@ -17,9 +17,11 @@ from gpjc_stream._maths.calibrate.imaging.search import (
     FEW_VOXELS,
     MANY_VOXELS,
     Candidate,
+    fresh_start,
     no_weights,
     polish,
     search,
+    sketch,
 )
 from gpjc_stream._maths.calibrate.imaging.systems import Projected
 from gpjc_stream._maths.calibrate.period import other_period
@@ -71,15 +73,19 @@ def refine_on_lines(lines: Lines, found: SignalModel, unmoved: SignalModel | Non
         drifts = found.displacement is not None
         if not _promises(Candidate.of(central, period, weights, FEW_VOXELS // 3), still if drifts else None):
             return None
-        start = Candidate.of(central, period, weights, MANY_VOXELS)
-        best = polish(start)
-        fit = replace(_evidence(best, _field(best, found.field)), displacement=found.displacement)
+        start = Candidate.of(central, period, weights, FEW_VOXELS)
+        best, has_moved = sketch(start), False
         # Motion between the blocks leaves errors of every degree, which only a fresh start forgets.
         if still and (drifts or best.solved.misfit > thresholds.LINES_CLEAN):
-            fresh = search(still, period, trusted=True)
-            if fresh is not None and _is_better(fresh, best, 0):
-                best, fit = fresh, replace(_evidence(fresh, _field(fresh, found.field)), has_moved=True)
-        return fit if _is_better(best, start, 0.2) else None
+            fresh = fresh_start(still, period)
+            best, has_moved = (fresh, True) if _is_better(fresh, best, 0, 30) else (best, False)
+        if not _is_better(best, start, 0.1, 0):
+            return None
+        best = polish(best)
+        if not _is_better(best, Candidate.of(central, period, weights, MANY_VOXELS), 0.2):
+            return None
+        fit = _evidence(best, _field(best, found.field))
+        return replace(fit, has_moved=has_moved, displacement=None if has_moved else found.displacement)
 
 
 def _promises(trial: Candidate, unmoved: CentralLattice | None) -> bool:
@@ -92,11 +98,13 @@ def _promises(trial: Candidate, unmoved: CentralLattice | None) -> bool:
     return descent.widen() > max(0.1 * solved.beyond_noise, thresholds.CLEARLY_BETTER * solved.variance)
 
 
-def _is_better(new: Candidate, old: Candidate, share: float) -> bool:
+def _is_better(
+    new: Candidate, old: Candidate, share: float, chance: float = thresholds.CLEARLY_BETTER
+) -> bool:
     """Whether a trial removes more than chance would, and ``share`` of what the noise does not explain."""
     systems = replace(old.solved.systems, coils=new.solved.systems.coils)  # the same sets, under one window
     gain = old.solved.left - Projected(systems, new.solved.weights).left
-    return gain > share * old.solved.beyond_noise + thresholds.CLEARLY_BETTER * new.solved.variance
+    return gain > share * old.solved.beyond_noise + chance * new.solved.variance
 
 
 def _evidence(trial: Candidate, field: Field | None) -> FieldFit:
@@ -104,7 +112,7 @@ def _evidence(trial: Candidate, field: Field | None) -> FieldFit:
     if field and (solved.misfit > thresholds.LINES_DOUBTFUL or trial.stray > thresholds.STRAY_DOUBTFUL):
         text = (
             f"the field leaves {max(solved.misfit, trial.stray):.0%} of the imaging lines unexplained, so "
-            "expect artefacts: the subject may have moved, or the modulation may not repeat exactly"
+            "expect artefacts: the subject moved or breathed, or the modulation does not repeat exactly"
         )
         doubts.append(Doubt(Code.FIELD, text))
     length = trial.period if trial.central.sampled is None else len(solved.systems.angles)
@@ -131,7 +139,7 @@ def _field(trial: Candidate, start: Field | None = None) -> Field:
         constant, before = basis.weights(start.coefficients[0]), _weights(start, central)
         at = central.polynomials(*central.probe)[:, 1:]  # a phase that is the same everywhere says nothing
         shares = np.linalg.lstsq(at @ before[0, :, 1:].T, at @ constant[1:], rcond=0.1)[0]
-        constant += shares @ (weights - before)[0]
+        constant += shares @ (weights[0] - before[0])
     model = PeriodicModel(basis, trial.period, np.vstack([constant, *weights]), constant, trial.degrees)
     return model.field(encoding.center_sample)
 

@@ -73,12 +73,12 @@ def no_weights(central: CentralLattice, period: float) -> Real:
     )
 
 
-def search(central: CentralLattice, announced: float | None, trusted: bool = False) -> Candidate | None:
-    """The best field, or None if nothing repeats. trusted: whether to try no period but the announced one."""
+def search(central: CentralLattice, announced: float | None) -> Candidate | None:
+    """The best field, or None if nothing repeats."""
     frequencies, best, least = Frequencies(central), None, math.inf
     if announced:
-        best = polish(_polish(_guess(central, announced, frequencies), FEW_VOXELS, False, 2e-2))
-        if trusted or (best.left < _CLEAN and best.stray < _STEADY):
+        best = polish(sketch(_guess(central, announced, frequencies)))
+        if best.left < _CLEAN and best.stray < _STEADY:
             return best
         least = best.left + best.stray
     found = None
@@ -91,6 +91,16 @@ def search(central: CentralLattice, announced: float | None, trusted: bool = Fal
     if found is not None:
         found = polish(found, tune=True)
     return found if found and (best is None or found.left + found.stray < 0.6 * least) else best
+
+
+def sketch(trial: Candidate) -> Candidate:
+    """Roughly the nearest best field."""
+    return _polish(trial, FEW_VOXELS, False, 2e-2)
+
+
+def fresh_start(central: CentralLattice, period: float) -> Candidate:
+    """A rough field at this period, which owes nothing to any earlier one."""
+    return sketch(_guess(central, period, Frequencies(central)))
 
 
 def polish(trial: Candidate, tune: bool = False) -> Candidate:

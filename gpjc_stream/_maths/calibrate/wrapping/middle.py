@@ -7,7 +7,7 @@ import numpy as np
 from gpjc_stream._maths.calibrate.blocks import gather, power
 from gpjc_stream._maths.calibrate.coils.maps import Centre, Wraps, blurred_image
 from gpjc_stream._maths.calibrate.field.basis import Basis
-from gpjc_stream._maths.calibrate.field.fit import FieldFit, fit_after_motion, fit_field
+from gpjc_stream._maths.calibrate.field.fit import FieldFit, fit_field
 from gpjc_stream._maths.model.calibration import Field, polynomial
 from gpjc_stream._maths.model.encoding import Complex, Encoding, Integers, Lines, Real, grid_axes
 from gpjc_stream._maths.thresholds import HARMLESS_UNDER_WRAP
@@ -19,15 +19,20 @@ _PRIOR = 1e-4  # the variance of the phase that is continued, in squared radians
 
 
 def fit_middle(
-    standard: Lines, modulated: Lines, mixing: Complex, encoding: Encoding, period: float | None, wraps: Wraps
+    standard: Lines,
+    modulated: Lines,
+    mixing: Complex,
+    encoding: Encoding,
+    period: float | None,
+    wraps: Wraps,
+    likely: Field | None,
 ) -> FieldFit:
     """`fit_field` after ``(new, coil)`` mixing, with the object faded towards the edges it crosses."""
     counts = np.minimum(np.ptp(standard.k, axis=0), np.ptp(modulated.k, axis=0)) + 1
     passes = (counts // _LINES_PER_PASS).clip(1, _MOST_PASSES) * wraps
     plain, waved = (_faded(lines, mixing, passes) for lines in (standard, modulated))
-    terms = plain, waved, np.eye(len(mixing), dtype=np.complex64), encoding
-    fit = fit_field(*terms, period, None, HARMLESS_UNDER_WRAP)
-    return fit_after_motion(fit, *terms) or fit
+    unmixed = np.eye(len(mixing), dtype=np.complex64)
+    return fit_field(plain, waved, unmixed, encoding, period, likely, HARMLESS_UNDER_WRAP)
 
 
 def _faded(lines: Lines, mixing: Complex, passes: Integers) -> Lines:

@@ -21,13 +21,13 @@ from gpjc_stream._maths.calibrate.coils.maps import (
     map_shape,
 )
 from gpjc_stream._maths.calibrate.coils.soft_mask import Brightness
-from gpjc_stream._maths.calibrate.field.fit import FieldFit, NoFitError, fit_field
+from gpjc_stream._maths.calibrate.field.fit import FieldFit, NoFitError, fit_field, fit_near
 from gpjc_stream._maths.calibrate.wrapping.field import fit_unfolded
 from gpjc_stream._maths.calibrate.wrapping.middle import contrast, fit_middle
 from gpjc_stream._maths.calibrate.wrapping.sets import sets_at_every_place, unfolded_sets
 from gpjc_stream._maths.model.calibration import CoilMaps, Field, MapSet
 from gpjc_stream._maths.model.encoding import Complex, Encoding, Lines, grid_axes
-from gpjc_stream._maths.thresholds import CROSSING, PLACES_ALIKE, PLACES_APART, UNFOLDED
+from gpjc_stream._maths.thresholds import CROSSING, PLACES_ALIKE, PLACES_APART, ROUGH, WITHIN
 
 _ENOUGH_LINES = 12  # with fewer, more is blurred across the edge
 _N_COILS = 8  # for the first field
@@ -91,15 +91,19 @@ def fit_wrapped_field(
     if not any(wraps):
         return fit_field(standard, modulated, whitener, encoding, period, likely)
     check_lines(modulated, whitener.shape[1], encoding, "modulated ACS")
+
+    def unwrapped(rough: Field | None, most: float) -> FieldFit | None:
+        """The fit that ignores the wrap, if tissue beyond the edge would have spoilt it and does not."""
+        shows = _distinct(rough, encoding, wraps, _DEPTH, PLACES_APART) == wraps
+        return fit_near(rough, standard, modulated, whitener, encoding, max(most, WITHIN)) if shows else None
+
+    if whole := unwrapped(likely, 0):
+        return whole
     with single_threaded_blas():
         centre, middle = centre_of(standard, whitener, encoding), None
         with suppress(GpjcError):  # the whole blocks may yet fit, or else name the fault
             middle = fit_middle(
-                standard, modulated, centre.mixtures[:_N_COILS] @ whitener, encoding, period, wraps
-            )
-        if middle is not None and middle.has_moved:  # the blocks would unfold into a plausible wrong field
-            raise NoFitError(
-                "the subject moved between the ACS blocks, and tissue wraps around the field of view"
+                standard, modulated, centre.mixtures[:_N_COILS] @ whitener, encoding, period, wraps, likely
             )
         if middle is None or not any(
             doubled := _distinct(middle.field, encoding, wraps, _DEPTH, PLACES_ALIKE)
@@ -108,11 +112,15 @@ def fit_wrapped_field(
                 return fit_field(standard, modulated, whitener, encoding, period)
             except NoFitError as error:
                 raise NoFitError(f"{error}; or too much tissue wraps around the field of view") from None
+        if whole := unwrapped(middle.field, 1.15 * middle.residual):
+            return replace(whole, doubts=(*middle.doubts_of(Code.PERIOD), *whole.doubts))
         fit, unfolded = fit_unfolded(centre, modulated, whitener, middle, doubled)
-        if fit.residual > UNFOLDED:
+        fit = replace(fit, residual=max(fit.residual, middle.residual))  # unfolding takes up other faults
+        if fit.residual > ROUGH:
             doubt = (
                 f"tissue wraps around the field of view, and unfolding it leaves {fit.residual:.0%} of the "
-                "modulated ACS unexplained, so expect artefacts: the subject moved, or too much wraps"
+                "modulated ACS unexplained, so expect artefacts: the subject moved or breathed, or too "
+                "much wraps"
             )
             return replace(fit, doubts=(*fit.doubts, Doubt(Code.WRAP, doubt)))
         if not with_maps or _distinct(fit.field, encoding, doubled, 0, PLACES_APART) != doubled:
