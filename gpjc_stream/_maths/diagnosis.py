@@ -183,19 +183,19 @@ def _causes(residual: Residual, image: Complex, share: float, is_regular: bool) 
     edges = [power[:, [0, -1]]] + [power[[0, -1]]] * (len(power) > 1)
     modulation = [] if calibration.field is None else [_STATES if share > _GROSS / 2 else _MODULATION]
     if max(each.mean() for each in edges) > _BRIGHT_EDGE + share:  # a gross fault lights up everything
-        return [_WRAPPING, "the subject moved", *modulation]
+        return [_WRAPPING, "the subject moved or breathed", *modulation]
     if modulation and share > _GROSS:
         return [_STATES, "the subject moved"]
     if rim.any() and power[rim].mean() > _BRIGHT_RIM:
-        return [_MOVED_AFTER, *modulation]
+        return [_MOVED_AFTER, _BREATH, *modulation]
     if modulation and share > 0.6 * _GROSS:
         return [_STATES, "the subject moved"]
     excess = np.sort(residual.by_ky(residual.power - residual.allowed)[1].clip(0))
     if excess[-2:].sum() > _AT_TWO_KY * excess.sum():
-        return [_MOVED_DURING, *modulation]
+        return [_MOVED_DURING, _BREATH, *modulation]
     n_z, n_y, n_x = image.shape
     columns = residual.image(grid_axes((min(n_z, 5), min(n_y, 64), min(n_x, 128)))).mean((0, 1))
     if columns.max() > _IN_COLUMNS * np.quantile(columns, 0.75):
-        return [_PULSATION, _MOVED_DURING]
+        return [_PULSATION, _MOVED_DURING, _BREATH]
     # On a lattice the field has been checked against the lines themselves.
     return [_BREATH, _MOVED_DURING, *modulation] if is_regular else [*modulation, _MOVED_DURING, _BREATH]

@@ -93,10 +93,13 @@ class ImageProblem:
         calibration, grid = self.calibration, self.maps[0].grid
 
         def resample(each: Complex) -> Complex:
-            each = calibration.undistort(grid.to_matrix(each, calibration.encoding.matrix))
-            return complete_kspace(each, self.k, calibration.encoding)
+            return complete_kspace(
+                grid.to_matrix(each, calibration.encoding.matrix), self.k, calibration.encoding
+            )
 
-        return calibration.combine(image.reshape(-1, *grid.shape), grid.axes(), resample)
+        return calibration.undistort(
+            calibration.combine(image.reshape(-1, *grid.shape), grid.axes(), resample)
+        )
 
     def finish(self, image: Complex) -> Complex:
         """A solution as the ``(z, y, x)`` image that is returned."""

@@ -85,7 +85,7 @@ class LineStore:
                 blocks.setdefault(line.label, LineBlock(line)).add(line)
             elif central and (owner not in self._full or owner in self._given):
                 (centre := self._centres.setdefault(owner, LineBlock(line))).add(line)
-                if owner is not None and choosing.fills_lattice(centre):
+                if owner is not None and owner not in self._full and choosing.fills_lattice(centre):
                     self._full.add(owner)
         return self.in_acs or central or any(rested) or len(self.first) > n_states
 

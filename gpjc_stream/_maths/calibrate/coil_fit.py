@@ -10,6 +10,7 @@ from gpjc_stream._maths import thresholds
 from gpjc_stream._maths.calibrate.coils.maps import Wraps, estimate_coil_maps
 from gpjc_stream._maths.calibrate.field.fit import FieldFit
 from gpjc_stream._maths.calibrate.modulation_checks import readout_extent, widen
+from gpjc_stream._maths.calibrate.wrapping.sets import sets_with_rim
 from gpjc_stream._maths.calibrate.wrapping.wrap import Wrap, find_wrap
 from gpjc_stream._maths.model.calibration import CoilMaps, MapSet, SignalModel
 from gpjc_stream._maths.model.encoding import Complex, Encoding, Lines
@@ -20,6 +21,7 @@ class CoilFit:
     """width: the fields of view along x that are modelled. Side bands would fold in any signal left outside.
     wrap: None unless tissue crosses the edge of the field of view along y or z.
     has_moved: whether the subject has since the standard ACS, so that the mask needs a margin.
+    is_within: as in `FieldFit`.
     """
 
     whitener: Complex
@@ -27,6 +29,7 @@ class CoilFit:
     maps: CoilMaps
     wrap: Wrap | None = None
     has_moved: bool = False
+    is_within: bool = False
 
     @property
     def wraps(self) -> Wraps:
@@ -51,6 +54,8 @@ def assemble(
     """The calibration, with the coil maps moved to where a drift puts their signal."""
     modelled = encoding if is_widened else coils.modelled(encoding)
     field, displacement, sets = (fit.field, fit.displacement, fit.map_sets) if fit else (None, None, ())
+    if coils.wrap and coils.is_within:
+        sets = sets_with_rim(coils.maps, coils.wraps)
     sets = sets or (coils.wrap.map_sets(field, modelled) if coils.wrap else (MapSet(coils.maps),))
     if coils.has_moved:
         sets = tuple(map(_with_margin, sets))

@@ -142,9 +142,7 @@ def _after(
     return _concluded(
         replace(
             estimate,
-            coils=replace(
-                estimate.coils, has_moved=has_moved, wrap=None if fit.is_within else estimate.coils.wrap
-            ),
+            coils=replace(estimate.coils, has_moved=has_moved, is_within=fit.is_within),
         ),
         evidence,
         fit,

@@ -57,7 +57,7 @@ class FieldFit:
     source: where the field came from.
     map_sets: those of the places that wrap onto each other, if the field has told them apart.
     has_moved: whether the subject has, since the standard ACS.
-    is_within: whether it shows that any tissue on the edge of the field of view does not wrap.
+    is_within: whether it shows that tissue on the edge of the field of view hardly crosses it.
     """
 
     field: Field | None

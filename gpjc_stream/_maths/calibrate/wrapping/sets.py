@@ -12,6 +12,7 @@ from gpjc_stream._maths.calibrate.coils.maps import Centre, Wraps, blurred_image
 from gpjc_stream._maths.model.calibration import CoilMaps, MapSet
 from gpjc_stream._maths.model.encoding import Mask, Real, grid_axes, positions
 
+_RIM = 0.045  # in fields of view
 _LEAK = 0.08  # of a place's brightness: so much may appear, by error, in those that share its voxel
 
 
@@ -52,6 +53,23 @@ def sets_at_every_place(maps: list[CoilMaps], distinct: Wraps) -> tuple[MapSet, 
             soft_mask = np.minimum(soft_mask, _from_edge(maps[0].soft_mask > 0, mixed, int(axis)))
         sets.append(MapSet(CoilMaps(each.values, soft_mask), beyond))
     return _occupied(sets)
+
+
+def sets_with_rim(maps: CoilMaps, wraps: Wraps) -> tuple[MapSet, ...]:
+    """For tissue that crosses the edge by less than the ACS can resolve.
+
+    The maps blend both sides there, so each side's are continued from further in, up to the edge and beyond.
+    """
+    values, sets = maps.values, []
+    for axis in np.flatnonzero(wraps).tolist():
+        at = np.ix_(*grid_axes(maps.soft_mask.shape))[axis]
+        low, high = np.flatnonzero(np.abs(at.ravel()) < 0.5 - _RIM)[[0, -1]]
+        beyond = values.take(np.where(at.ravel() < 0, high, low), axis + 1)
+        values = values.take(np.arange(at.size).clip(low, high), axis + 1)
+        crossing = np.minimum(maps.soft_mask.take([0, -1], axis).min(axis, keepdims=True), maps.soft_mask)
+        rim = np.minimum(crossing, (np.abs(at) - 0.5 + _RIM) * at.size).clip(-1, 1).astype(np.float32)
+        sets.append(MapSet(CoilMaps(beyond, rim), (axis == 0, axis == 1)))
+    return _occupied([MapSet(CoilMaps(values, maps.soft_mask)), *sets])
 
 
 def _from_edge(tissue: Mask, ends: Mask, axis: int) -> Real:
