@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 from gpjc_stream._errors import GpjcError
@@ -70,7 +70,7 @@ class LineStore:
         """Take in a line. True if that may have completed something."""
         self.in_acs, n_states, central = line.role is Role.ACS, len(self.first), False
         if not self.in_acs:
-            self.imaging = self.imaging or line
+            self.imaging = self.imaging or _without_samples(line)
             along_z, along_y = self._spans = self._spans or choosing.central_spans(line.layout)
             central = line.k[0] in along_z and line.k[1] in along_y
             self.waiting.setdefault(line.state, WaitingLines()).add(line, exact=central)
@@ -100,7 +100,8 @@ class LineStore:
             )
         if line.state not in self.first and len(self.first) >= _MOST_STATES:
             raise GpjcError(f"{self.name} has over {_MOST_STATES} states; see state_counter")
-        self.first.setdefault(line.state, line)
+        if line.state not in self.first:
+            self.first[line.state] = _without_samples(line)
         return [None, line.state]
 
     def reach(self, progress: Progress) -> None:
@@ -233,3 +234,7 @@ class LineStore:
         return (
             extent if extent == (along_z, along_y) or ample or self.progress is Progress.SCAN_OVER else None
         )
+
+
+def _without_samples(line: Acquired) -> Acquired:
+    return replace(line, data=line.data[:, :0].copy())

@@ -90,12 +90,18 @@ def test_plain_lines_of_another_contrast_need_no_field():
         ({"course": "chirp"}, "periodic field"),
         ({"n_states": 2}, "periodic field"),
         ({"n_coils": 2}, "fewer than 3 coils"),
-        ({"sampling": "poisson"}, "not regularly sampled"),
+        ({"sampling": "poisson", "course": "chirp"}, "not regularly sampled"),
     ],
 )
 def test_lines_that_do_not_give_the_field_are_refused(protocol, reason):
     with pytest.raises(gpjc.GpjcError, match=f"no modulated ACS.*{reason}"):
         image_of(gpjc.simulate(modulated_acs=False, other_contrast=True, **protocol))
+
+
+def test_the_full_centre_of_random_lines_gives_the_field_at_any_contrast():
+    scan = gpjc.simulate(modulated_acs=False, other_contrast=True, sampling="poisson")
+    result = image_of(scan)
+    assert (scan.error(result.image) < 0.016, result.warnings) == (True, ())
 
 
 @pytest.mark.parametrize("protocol", [{"course": "chirp"}, {"sampling": "poisson"}, {"n_coils": 2}])

@@ -88,7 +88,10 @@ def test_a_head_that_just_fits_does_not_wrap(n_lines):
 
 
 def test_blocks_that_cannot_be_unfolded_bring_a_warning():
-    _, warnings = calibrated(scan_of(**SLICE, motion=(0, 0.3, 0.3, 0.7), motion_at=-1))
+    scan = scan_of(**SLICE)
+    breath = np.exp(0.4j * np.sin(scan.modulated_acs.k[:, 1] * 1.3)).astype(np.complex64)[:, None, None]
+    modulated = replace(scan.modulated_acs, data=scan.modulated_acs.data * breath)
+    _, warnings = calibrated(scan, [(scan.standard_acs, modulated)])
     assert any("tissue wraps around the field of view" in each for each in warnings)
 
 

@@ -125,7 +125,7 @@ def test_the_page_covers_states_courses_and_wrapping(tmp_path, change, words, pa
 
 def test_a_refused_calibration_still_gets_its_verdict(tmp_path, capsys):
     scan_file(tmp_path / "a.h5", Protocol())
-    page = report(tmp_path / "a.h5", "--set", "period_samples=17", status=1)
+    page = report(tmp_path / "a.h5", "--set", "period_samples=9999", status=1)
     (line,) = capsys.readouterr().err.splitlines()
     assert page.verdict == "failed"
     assert "period" in line

@@ -13,6 +13,7 @@ from gpjc_stream._files.export import export_images
 from gpjc_stream._files.export.sidecar import RunNotes
 from gpjc_stream._files.hdf5_images import read_series
 from gpjc_stream._files.outputs import write_output
+from gpjc_stream._files.scans import open_scan, write_scan
 from gpjc_stream._mrd.messages import ismrmrd
 from gpjc_stream._scan.lines.header import read_header
 from gpjc_stream._scan.lines.orientation import axis_signs
@@ -274,3 +275,15 @@ def test_multiband_is_refused():
 )
 def test_sizes_in_doubt_are_named(header, settings, warned):
     assert_clean(run(header, scan_of().readouts(), **settings), warned)
+
+
+def test_a_calibration_scan_keeps_its_central_lines_with_the_surface_coil_flag(tmp_path):
+    scan, parts = scan_of(), parts_of(scan_of())
+    acs = [
+        edit([each], flags=[ACS, SURFACE_COIL])[0] if abs(ky_of(each)) < 4 else each
+        for each in parts.standard + parts.modulated
+    ]
+    write_scan(tmp_path / "own.h5", HEADER, parts.noise + acs)
+    write_scan(tmp_path / "scan.h5", HEADER, parts.imaging)
+    with open_scan(tmp_path / "scan.h5", calibration_scan=tmp_path / "own.h5") as joined:
+        assert_clean(run(scan.header_xml(), list(joined)))

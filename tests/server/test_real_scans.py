@@ -113,7 +113,7 @@ BAD_SCANS = {
     "swapped": lambda header, sent: conversation(
         header, [_counters(each, set=1 - each.head.idx.set) if _is_acs(each) else each for each in sent]
     ),
-    "period": lambda header, sent: conversation(header, sent, period_samples=19),
+    "period": lambda header, sent: conversation(header, sent, period_samples=10**4),
     "matrix": lambda header, sent: conversation(re.sub(r"<([yz])>\d+<", r"<\1>60000<", header), sent),
 }
 

@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._host.threads import parallel_map, single_threaded_blas
@@ -17,7 +16,7 @@ from gpjc_stream._maths.compress.probe import Probe
 from gpjc_stream._maths.model.calibration import SignalModel
 from gpjc_stream._maths.model.cycles import Cycles
 from gpjc_stream._maths.model.encoding import Complex, Integers, Real
-from gpjc_stream._maths.model.products import outer_sum
+from gpjc_stream._maths.model.products import eigenpairs, outer_sum
 from gpjc_stream._maths.model.sampling import foresee_lattice, typical_lattice
 from gpjc_stream._maths.thresholds import AUTO_NOISE_RATIO
 
@@ -134,5 +133,5 @@ def _principal(vectors: Complex) -> tuple[Real, Complex]:
     """Equations 10 and 8 for ``(row, voxel)`` vectors of equal norm: F_g, falling, and the rows of U_g^H."""
     parts = np.array_split(vectors.T, -(-vectors.shape[1] // _VOXELS_AT_ONCE))
     aggregate = np.sum(parallel_map(outer_sum, parts), axis=0)  # P_g
-    energies, columns = linalg.eigh(aggregate, driver="evd", check_finite=False)
+    energies, columns = eigenpairs(aggregate)
     return np.maximum(energies[::-1], 0), np.ascontiguousarray(columns[:, ::-1].conj().T)

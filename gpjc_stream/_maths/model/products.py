@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import linalg
 
-from gpjc_stream._maths.model.encoding import Complex
+from gpjc_stream._maths.model.encoding import Complex, Real
 
 
 def outer_sum(vectors: Complex) -> Complex:
@@ -12,3 +13,9 @@ def outer_sum(vectors: Complex) -> Complex:
     parts = np.ascontiguousarray(vectors, np.complex64).view(np.float32)
     products = (parts.T @ parts).view(np.complex64)
     return np.asarray((products[::2] - 1j * products[1::2]).conj())
+
+
+def eigenpairs(matrix: Complex) -> tuple[Real, Complex]:
+    """Of a Hermitian matrix, rising, in its own precision. SciPy 1.13.0's quick driver fails on 1 x 1."""
+    values, vectors = linalg.eigh(matrix, driver="evd" if len(matrix) > 1 else "ev", check_finite=False)
+    return values, vectors

@@ -10,7 +10,7 @@ import scipy.linalg
 from gpjc_stream._host.threads import n_threads, parallel_map
 from gpjc_stream._maths.calibrate.blocks import fourier_matrix, power
 from gpjc_stream._maths.model.encoding import Axes, Complex, Integers, Mask, Real
-from gpjc_stream._maths.model.products import outer_sum
+from gpjc_stream._maths.model.products import eigenpairs, outer_sum
 
 _THRESHOLD = 0.004  # of the largest singular value
 _THRESHOLD_FOR_SETS = 0.01  # weaker kernels let in spurious vectors, which mix with those of further sets
@@ -84,7 +84,7 @@ def _signal_subspace(gram: Complex, n_patches: int, n_taps: int, threshold: floa
         small = _product(basis.conj().T, _product(gram, basis))
     else:
         basis, small = np.eye(size, dtype=np.complex64), gram
-    values, vectors = scipy.linalg.eigh(small, check_finite=False, driver="evd")
+    values, vectors = eigenpairs(small)
     noise_edge = 1.1 * (np.sqrt(n_patches) + np.sqrt(size)) ** 2
     n_kept = int((values > max(noise_edge, threshold**2 * values[-1])).sum())
     # With hardly any null space left, every vector would pass for a sensitivity.

@@ -184,10 +184,11 @@ def _best_form(
     if best is None:
         return free if (free := aperiodic()) is not None and free.beats(None) else None
     periodic = periodic_readout_residual(best.template, best.model)
-    if periodic.harm < harmless or best.misfit.of_signal > 2 * DOUBTFUL:
+    if periodic.harm < harmless:
         return best
-    tried = aperiodic() if aperiodic.cache_info().currsize else None
-    free = tried if tried and tried.beats(periodic) else fit_aperiodic(blocks, period, best.model)
+    free = aperiodic() if aperiodic.cache_info().currsize else None
+    if not (free and free.beats(periodic)) and best.misfit.of_signal < 2 * DOUBTFUL:
+        free = fit_aperiodic(blocks, period, best.model)
     return free if free is not None and free.beats(periodic) else best
 
 
