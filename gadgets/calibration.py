@@ -54,6 +54,10 @@ class CalibrationGadget(Gadget):
     load_calibration = Property(
         TEXT, "", "A saved calibration to use in place of the ACS. Coils, geometry and timing must match."
     )
+    coil_maps = Property(TEXT, "", "Your own maps, as a BART or NumPy array (x, y, z or slice, coil, set).")
+    psf = Property(
+        TEXT, "", "Your own PSF, as a BART or NumPy array (sample, y, z). No field is then fitted."
+    )
 
     def run(self, items: Iterator[object]) -> Iterator[object]:
         settings = ScanSettings(**{name: getattr(self, name) for name in CalibrationGadget.properties()})

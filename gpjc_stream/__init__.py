@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from gpjc_stream._api.problems import Group as Group
     from gpjc_stream._api.problems import Problem as Problem
     from gpjc_stream._api.problems import problems as problems
+    from gpjc_stream._api.problems import wave_problem as wave_problem
     from gpjc_stream._chain.context import Context as Context
     from gpjc_stream._chain.gadget import Gadget as Gadget
     from gpjc_stream._chain.gadget import Kind as Kind
@@ -33,7 +34,7 @@ else:
     _HOMES = {
         "_api.arrays": ("Reconstruction", "reconstruct"),
         "_api.calibration": ("Calibration", "calibrate"),
-        "_api.problems": ("Group", "Problem", "problems"),
+        "_api.problems": ("Group", "Problem", "problems", "wave_problem"),
         "_maths.operators.operator": ("Operator",),
         "_chain.context": ("Context",),
         "_chain.gadget": ("Gadget", "Kind", "Property"),

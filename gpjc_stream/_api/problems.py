@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gpjc_stream._api.wave import Source, WaveScan
 from gpjc_stream._chain.chain import Chain
 from gpjc_stream._chain.config import load_chain
 from gpjc_stream._chain.context import Context
@@ -55,7 +56,7 @@ class Group:
 
 
 class Problem:
-    """One image: ``operator.forward(x)`` is ``data`` but for noise. Only `problems` makes one.
+    """One image: ``operator.forward(x)`` is ``data`` but for noise. It has no public constructor.
 
     operator, data: E' and S' of equation 15. The noise of the data is white, of ``noise_variance``.
     whitener: ``(coil, coil)``, T of equation 12.
@@ -121,6 +122,21 @@ def problems(
             for problem in _gather(items, context.warnings):
                 with users_blas():
                     yield problem
+
+
+def wave_problem(
+    maps: Source,
+    psf: Source,
+    kspace: Source,
+    *,
+    compression: str | None = None,
+    compression_factor: float | None = None,
+) -> Problem:
+    """The `Problem` of the three arrays that `gpjc wave` takes, or of their files. Noise counts as white.
+
+    maps: ``([set,] coil, z, y, x)``. psf: ``(z, y, sample)``. kspace: ``(coil, z, y, sample)``, zero-filled.
+    """
+    return Problem(WaveScan.read(maps, psf, kspace).problem(compression, compression_factor), ImageKey(), ())
 
 
 class _Listening(Context):

@@ -7,7 +7,9 @@ import zlib
 from contextlib import suppress
 from pathlib import Path
 
-_ARRAYS = "which has no header or labels; give the scanner's own file, or pass the arrays to the Python API"
+_ARRAYS = (
+    "which has no header or labels; give the scanner's own file, or give k-space, maps and PSF to `gpjc wave`"
+)
 _IMAGES = "which holds images and no raw data; give the Siemens .dat or ISMRMRD file of the scan"
 _SEQUENCE = "a Pulseq sequence; give the .dat as the scan, and this with --sequence"
 _PHILIPS = "Philips raw data; convert it with philips_to_ismrmrd"

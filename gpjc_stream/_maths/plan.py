@@ -10,6 +10,7 @@ from scipy import fft
 
 from gpjc_stream._maths.compress.group import GroupModel
 from gpjc_stream._maths.model.encoding import Integers
+from gpjc_stream._maths.model.given import is_given
 from gpjc_stream._maths.model.sampling import Lattice, find_lattice
 from gpjc_stream._maths.simd import has_jit
 from gpjc_stream._maths.solvers.settings import SolverSettings
@@ -47,12 +48,13 @@ def plan_solve(
     if not first.compression.cycles.repeats:  # an alias set then holds all of x
         solver = "lsqr" if (solver, settings.solver) == ("direct", "auto") else solver
         by_sets &= solver == "direct" or settings.gfactor or not has_jit()
+    size = fft.next_fast_len(n_z, True), fft.next_fast_len(n_y, True)
+    if is_given(first.calibration):
+        size, by_sets = (n_z, n_y), by_sets and lattice is not None and lattice.padded(n_z, n_y) == (n_z, n_y)
     if by_sets and (lattices := own_lattices(groups, foreseen)):
         whole = all(own.contains(k).all() for own, k in zip(lattices, each_k, strict=True))
         return SolvePlan(solver, lattice, lattices, whole, lattices[0].padded(n_z, n_y))
-    return SolvePlan(
-        solver, lattice, None, False, (fft.next_fast_len(n_z, True), fft.next_fast_len(n_y, True))
-    )
+    return SolvePlan(solver, lattice, None, False, size)
 
 
 def choose_solver(settings: SolverSettings, regular: bool) -> str:

@@ -97,9 +97,8 @@ class ImageProblem:
                 grid.to_matrix(each, calibration.encoding.matrix), self.k, calibration.encoding
             )
 
-        return calibration.undistort(
-            calibration.combine(image.reshape(-1, *grid.shape), grid.axes(), resample)
-        )
+        combined = calibration.combine(image.reshape(-1, *grid.shape), grid.axes(), resample)
+        return calibration.coils.without_gain(calibration.undistort(combined))
 
     def finish(self, image: Complex) -> Complex:
         """A solution as the ``(z, y, x)`` image that is returned."""

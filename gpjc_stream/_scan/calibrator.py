@@ -17,6 +17,7 @@ from gpjc_stream._maths.calibrate.modulation_checks import may_be_modulated
 from gpjc_stream._maths.calibrate.transfer import leaves_tissue_unseen, mirror_in_time, rescale_coils
 from gpjc_stream._maths.finish.shaping import Frame
 from gpjc_stream._maths.model.calibration import Field, SignalModel
+from gpjc_stream._maths.model.given import NO_MAPS
 from gpjc_stream._scan.acs.choosing import AcsLines, Progress
 from gpjc_stream._scan.acs.conform import conform_modulated, conform_standard, fov_ratios, shortened
 from gpjc_stream._scan.acs.noise import Whitening
@@ -83,8 +84,8 @@ class SliceCalibrator:
             if is_blank(lines.data):
                 raise GpjcError(f"the standard ACS of {store.name} is all zero")
             unproven = standard.borrowed and not settings.unmodulated
-            if unproven and settings.period_samples:
-                objection = "the scan announces a modulation period"
+            if unproven and (settings.period_samples or settings.psf):
+                objection = "it is given a PSF" if settings.psf else "the scan announces a modulation period"
             else:
                 dwell_us = (store.imaging or standard.first).head.sample_time_us
                 whitener = self._noise.whitener(lines, encoding, dwell_us)
@@ -164,8 +165,8 @@ class SliceCalibrator:
             lattice=sources.lattice,
             is_whole=store.progress > Progress.ARRIVING,
             is_final=store.progress is Progress.SCAN_OVER,
-            is_declared_plain=settings.unmodulated,
-            is_plain=settings.unmodulated or standard.borrowed,
+            is_declared_plain=settings.needs_no_field,
+            is_plain=settings.needs_no_field or standard.borrowed,
             first_sample=(layout.encoding.n_samples - 1) * state.reversed,
             likely=self._likely.get(state),
             name=self._name(state),
@@ -197,6 +198,24 @@ class SliceCalibrator:
         untold = untold_states(self._store.labelled_modulated(state), name, coils.whitener)
         coded = [*((Code.OTHER_ACS, text) for text in dict.fromkeys(texts)), (Code.STATES, untold)]
         return [Doubt(code, text) for code, text in coded if text]
+
+
+class NoiseCalibrator:
+    """For a scan whose maps and PSF are both given.
+
+    Without a noise scan, its central lines show the noise.
+    """
+
+    def __init__(self, store: LineStore, noise: Whitening) -> None:
+        self._store, self._noise = store, noise
+
+    def calibration(self, state: State) -> SliceCalibration | None:
+        store, line = self._store, self._store.first[state]
+        if (lines := store.central_lines(state, store.progress > Progress.ARRIVING)) is None:
+            return None
+        encoding, dwell_us = line.layout.encoding, line.head.sample_time_us
+        model = SignalModel(encoding, self._noise.whitener(lines, encoding, dwell_us), NO_MAPS, None)
+        return SliceCalibration(model, line.layout, placement_of(line.head), dwell_us)
 
 
 def _is_alike(one: Layout, other: Layout) -> bool:

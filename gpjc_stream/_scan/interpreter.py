@@ -19,7 +19,8 @@ from gpjc_stream._maths.spikes import SpikeCount
 from gpjc_stream._mrd.messages import Readout
 from gpjc_stream._scan.acs.choosing import Progress
 from gpjc_stream._scan.acs.noise import Whitening
-from gpjc_stream._scan.calibrator import SliceCalibrator
+from gpjc_stream._scan.calibrator import NoiseCalibrator, SliceCalibrator
+from gpjc_stream._scan.given import GivenArrays
 from gpjc_stream._scan.items import ImageKey, Retired, ScanSize
 from gpjc_stream._scan.lines.completion import Completion, OpenImage, StreamCut
 from gpjc_stream._scan.lines.coverage import sizes_of
@@ -27,7 +28,7 @@ from gpjc_stream._scan.lines.header import read_header
 from gpjc_stream._scan.lines.readout_filter import ReadoutFilter
 from gpjc_stream._scan.lines.readouts import Acquired, NoiseReadout, Role, State, placement_of
 from gpjc_stream._scan.settings import ScanSettings
-from gpjc_stream._scan.slices import SliceRun, has_moved
+from gpjc_stream._scan.slices import SliceRun, Source, has_moved
 from gpjc_stream._scan.store import LineStore
 from gpjc_stream._scan.stores.saved import CALIBRATION_FILE, SavedCalibrations, save_calibrations
 
@@ -52,6 +53,7 @@ class Interpreter:
             self._saved = SavedCalibrations(context.stored_path(name), name, self._header, settings)
         if settings.save_calibration:
             claim_output(context.stored_path(settings.save_calibration), CALIBRATION_FILE)
+        self._given = GivenArrays(context, settings)
         self._filter = ReadoutFilter(self._header, settings, context._doubt)
         self._sorter = self._filter.sorter
         self._calibration_spikes = SpikeCount("noise and ACS lines")
@@ -175,8 +177,10 @@ class Interpreter:
                 return run
         name = f"slice {index}" if index or self._current or self._announced_slices() > 1 else "the scan"
         store, fallback = LineStore(self._settings, name), run.found if run else {}
-        source = self._saved or SliceCalibrator(self._context, store, self._whitening, self._likely)
-        self._current[index] = SliceRun(self._context, store, source, self._ids, fallback)
+        source: Source = self._saved or SliceCalibrator(self._context, store, self._whitening, self._likely)
+        if self._settings.coil_maps and self._settings.psf and not self._saved:
+            source = NoiseCalibrator(store, self._whitening)
+        self._current[index] = SliceRun(self._context, store, source, self._given, self._ids, fallback)
         self._runs.append(self._current[index])
         return self._current[index]
 

@@ -43,11 +43,18 @@ class ScanSettings:
     early_images: bool
     save_calibration: str
     load_calibration: str
+    coil_maps: str
+    psf: str
 
     @property
     def unmodulated(self) -> bool:
         """Whether the user has declared the scan to be."""
         return self.modulation == "off"
+
+    @property
+    def needs_no_field(self) -> bool:
+        """Whether there is none, or the user gives it."""
+        return self.unmodulated or bool(self.psf)
 
     def completed_by(self, header: ScanHeader) -> ScanSettings:
         """With the header's word on what was left at ``auto``."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import TypeAlias
 
 from gpjc_stream._chain.context import Context
 from gpjc_stream._doubts import Code, Doubt
@@ -11,13 +12,16 @@ from gpjc_stream._errors import GpjcError
 from gpjc_stream._maths.calibrate.estimate import MissingAcsError, checked_on
 from gpjc_stream._maths.thresholds import SAME_PLACE
 from gpjc_stream._scan.acs.choosing import Progress
-from gpjc_stream._scan.calibrator import Calibrations, SliceCalibration, SliceCalibrator
+from gpjc_stream._scan.calibrator import Calibrations, NoiseCalibrator, SliceCalibration, SliceCalibrator
 from gpjc_stream._scan.events import Fitted
+from gpjc_stream._scan.given import GivenArrays
 from gpjc_stream._scan.items import Calibrated, ImageComplete, ImageKey, Line, Placement
 from gpjc_stream._scan.lines.completion import OpenImage
 from gpjc_stream._scan.lines.readouts import Acquired, Role, State, displacement
 from gpjc_stream._scan.store import LineStore
 from gpjc_stream._scan.stores.saved import SavedCalibrations
+
+Source: TypeAlias = SliceCalibrator | SavedCalibrations | NoiseCalibrator
 
 
 def has_moved(one: Placement, other: Placement) -> bool:
@@ -39,12 +43,14 @@ class SliceRun:
         self,
         context: Context,
         store: LineStore,
-        source: SliceCalibrator | SavedCalibrations,
+        source: Source,
+        given: GivenArrays,
         ids: Iterator[int],
         fallback: Calibrations,
     ) -> None:
         self._context, self.store, self._ids, self.fallback = context, store, ids, fallback
-        self._source: SliceCalibrator | SavedCalibrations | None = source
+        self._source: Source | None = source
+        self._given = given
         self.found: Calibrations = {}
         self.error: GpjcError | None = None
         self.whole: list[tuple[OpenImage, list[str]]] = []
@@ -99,7 +105,9 @@ class SliceRun:
                 changes = {"calibration": better.model, "fit": better.fit, "doubts": better.doubts}
                 self.found[state] = replace(self.found[state], **changes)  # type: ignore[arg-type]
                 self._context.observe(Fitted(found.calibration_id, better.fit))
-                yield Calibrated(found.calibration_id, better.model)
+                yield Calibrated(
+                    found.calibration_id, self._given.applied(better.model, self.store.first[state])
+                )
         if not self.found[state].unchecked:
             self.store.forget_centre(state)
 
@@ -136,7 +144,7 @@ class SliceRun:
         calibration, self.fallback = found.calibration, {}
         for other, each in self.found.items():
             known = each.calibration
-            if known.field is None and calibration.field is None:
+            if known.field is None and calibration.field is None and not self.store.settings.psf:
                 self.found[state] = each
                 return
             if other.reversed == state.reversed or known.displacement is calibration.displacement is None:
@@ -145,7 +153,9 @@ class SliceRun:
         self.found[state] = found = replace(found, calibration_id=next(self._ids))
         if found.fit:
             self._context.observe(Fitted(found.calibration_id, found.fit))
-        yield Calibrated(found.calibration_id, found.calibration)
+        yield Calibrated(
+            found.calibration_id, self._given.applied(found.calibration, self.store.first[state])
+        )
 
     def completed(self) -> Iterator[ImageComplete]:
         """The ``whole`` images whose lines have been passed on."""

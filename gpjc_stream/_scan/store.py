@@ -174,7 +174,7 @@ class LineStore:
                 return None
             if pairs:
                 self._pairs[state] = pairs
-        is_plain = self.settings.unmodulated or standard.borrowed
+        is_plain = self.settings.needs_no_field or standard.borrowed
         full = self._full_centre(centre, standard.lines) if centre and not is_plain else None
         has_lattice = state in self._full or self.progress > Progress.ARRIVING
         has_sample = centre and (has_lattice or full or choosing.surrounds_centre(centre))
@@ -207,7 +207,7 @@ class LineStore:
     def _complete_pairs(self, state: State, standard: AcsLines) -> list[tuple[AcsLines, AcsLines]] | None:
         """None while they are under way."""
         progress, over = self.progress, self.progress is Progress.SCAN_OVER
-        if self.settings.unmodulated or standard.borrowed:
+        if self.settings.needs_no_field or standard.borrowed:
             return []
         if self.has_projections():
             blocks = [self._blocks[state].get(n) if n % 2 else self._unmodulated(state, n) for n in range(4)]

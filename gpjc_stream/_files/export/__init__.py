@@ -1,4 +1,4 @@
-"""Images as PNG, NIfTI and DICOM files."""
+"""Images as PNG, NIfTI, DICOM and BART files."""
 
 from __future__ import annotations
 
@@ -8,12 +8,13 @@ from pathlib import Path
 
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._files.atomic import atomic_output, check_output, is_free
+from gpjc_stream._files.cfl import write_array
 from gpjc_stream._files.export.sidecar import RunNotes, is_sidecar, write_sidecar
 from gpjc_stream._files.export.stacks import group_by_series, make_stacks
 from gpjc_stream._host.log import log
 from gpjc_stream._mrd.messages import Image
 
-EXPORT_SUFFIXES = (".png", ".nii", ".nii.gz", ".dcm")
+EXPORT_SUFFIXES = (".png", ".nii", ".nii.gz", ".dcm", ".cfl")
 
 
 def export_images(
@@ -50,12 +51,16 @@ def export_images(
     else:
         groups = [[stack] for stack in stacks]
         if len(groups) > len(group_by_series(stacks)):
-            log.warning("the images do not share one evenly spaced grid, so each grid gets a NIfTI file")
+            log.warning("the images do not share one evenly spaced grid, so each grid gets a file")
     paths = [path]
     for group in groups[1:]:
         label = "part" if group[0].series is stacks[0].series else group[0].series.label
         paths.append(_beside(path, suffix, label, paths, overwrite))
     for target, group in zip(paths, groups, strict=True):
+        if suffix == ".cfl":  # BART keeps time in its dimension 10
+            frames = group[0].frames
+            write_array(target, (len(frames), *[1] * 7, *frames[0].shape), frames.__getitem__, overwrite)
+            continue
         with atomic_output(target, overwrite) as draft:
             if suffix == ".png":
                 write_png(draft, group)

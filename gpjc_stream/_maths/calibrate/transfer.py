@@ -9,6 +9,7 @@ import numpy as np
 from gpjc_stream._maths.calibrate.coil_fit import CoilFit
 from gpjc_stream._maths.model.calibration import CoilMaps, SignalModel
 from gpjc_stream._maths.model.encoding import Real, grid_axes
+from gpjc_stream._maths.model.given import GivenPsf
 from gpjc_stream._maths.model.separable import apply_separable, cubic_matrix
 
 _SLAB_EDGE = 0.4
@@ -20,7 +21,9 @@ def mirror_in_time(calibration: SignalModel) -> SignalModel:
     if calibration.field is None:
         return calibration
     field, last = calibration.field, calibration.encoding.n_samples - 1
-    if field.sampled is None:
+    if isinstance(field, GivenPsf):
+        field = replace(field, table=field.table[(last - np.arange(len(field.table))) % len(field.table)])
+    elif field.sampled is None:
         field = field.from_sample(last)
         field.coefficients[2::2] *= -1
     else:

@@ -15,6 +15,7 @@ from gpjc_stream._maths.compress.interpolation import Nodes, choose_nodes, node_
 from gpjc_stream._maths.model.calibration import SignalModel
 from gpjc_stream._maths.model.encoding import Axes, Complex, Integers, Real
 from gpjc_stream._maths.model.encoding_vectors import EncodingVectors, Voxels
+from gpjc_stream._maths.model.given import is_given
 from gpjc_stream._maths.model.grid import Grid
 from gpjc_stream._maths.simd import N_LANES, has_jit
 
@@ -53,7 +54,7 @@ class VirtualMaps:
         self.is_large = (
             has_jit() and self.starts[-1] * self.n_maps * compression.depths.sum() > _WORTH_COMPILING
         )
-        worth_it = self.is_large and compression.cycles.repeats
+        worth_it = self.is_large and compression.cycles.repeats and not is_given(calibration)
         if worth_it and (nodes := choose_nodes(calibration, compression, grid.axes(), self.support)):
             self._table = nodes, node_table(calibration, compression, nodes, UNIT)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -35,6 +35,10 @@ class CoilMaps:
         """The ``(z, y, x)`` object mask on another grid."""
         return np.asarray(apply_separable(self.soft_mask, self._weights(axes)) > 0)
 
+    def without_gain(self, image: Complex) -> Complex:
+        """A ``(z, y, x)`` image of the unknowns on the matrix, as the user's own maps would give it."""
+        return image
+
     def _weights(self, axes: Axes) -> list[Real]:
         return [cubic_matrix(n, axis) for n, axis in zip(self.soft_mask.shape, axes, strict=True)]
 
@@ -58,8 +62,8 @@ class MapSet:
         """The maps where a drift, as in `SignalModel`, puts their signal."""
         maps, shape = self.coils, self.coils.soft_mask.shape
         shift = -polynomial(displacement, self.places(grid_axes(shape))) * shape[2]
-        moved = CoilMaps(sample_along_x(maps.values, shift[None]), sample_along_x(maps.soft_mask, shift))
-        return MapSet(moved, self.beyond)
+        moved = sample_along_x(maps.values, shift[None]), sample_along_x(maps.soft_mask, shift)
+        return MapSet(replace(maps, values=moved[0], soft_mask=moved[1]), self.beyond)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +104,10 @@ class Field:
     def phase(self, samples: Real, axes: Axes) -> Real:
         """``(time, z, y, x)`` in radians."""
         return np.asarray(np.tensordot(self.waveforms(samples).T.astype(np.float32), self.maps(axes), 1))
+
+    def psf(self, samples: Real, axes: Axes) -> Complex:
+        """``(time, z, y, x)``: what the modulation multiplies the signal by."""
+        return phasor(-self.phase(samples, axes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +150,7 @@ class SignalModel:
             return resample(image[0])
 
         def maps(coil: int) -> Complex:
-            values = [CoilMaps(each.coils.values[coil], each.coils.soft_mask) for each in self.map_sets]
+            values = [replace(each.coils, values=each.coils.values[coil]) for each in self.map_sets]
             return np.stack([each.at(axes) for each in values])
 
         coils = range(len(self.coils.values))

@@ -11,6 +11,7 @@ from scipy import fft
 from gpjc_stream._host.threads import parallel_map
 from gpjc_stream._maths.model.calibration import SignalModel
 from gpjc_stream._maths.model.encoding import Complex, Encoding, Real
+from gpjc_stream._maths.model.given import GivenPsf
 
 _WHOLE = 1e-3
 """A timing error over the whole readout that is too small to matter, in samples."""
@@ -63,6 +64,8 @@ class Cycles:
         encoding, field = calibration.encoding, calibration.field
         if field is None or field.sampled is None:
             return cls.of(encoding, field.period if field else None)
+        if isinstance(field, GivenPsf):  # its runs fill the readout, which keeps the grid that of the matrix
+            return replace(cls.of(encoding, field.period), repeats=False)
         short = cls.of(encoding, min(_SHORT_GROUP, encoding.n_samples))
         return replace(short, n_cycles=fft.next_fast_len(short.n_cycles), repeats=False)
 

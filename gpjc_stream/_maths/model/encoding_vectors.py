@@ -9,6 +9,7 @@ import numpy as np
 from gpjc_stream._maths.model.calibration import SignalModel
 from gpjc_stream._maths.model.cycles import Cycles
 from gpjc_stream._maths.model.encoding import Axes, Complex, Integers, Mask, phasor
+from gpjc_stream._maths.model.given import GivenPsf
 
 
 class Voxels(NamedTuple):
@@ -38,6 +39,9 @@ class EncodingVectors:
 
     def __init__(self, calibration: SignalModel, cycles: Cycles, axes: Axes, voxels: Voxels) -> None:
         field, times = calibration.field, cycles.times()
+        self._given = None
+        if isinstance(field, GivenPsf):
+            self._given, field = (field, times.ravel(), axes[0][voxels.z], axes[1][voxels.y]), None
         # The readout gradient is one more waveform, whose map is x.
         waveforms = 2 * np.pi * calibration.encoding.kx(times.ravel())[None]
         if field is not None:
@@ -60,6 +64,9 @@ class EncodingVectors:
     def waves(self, part: slice | Integers = slice(None)) -> Complex:
         """``(group, instant, voxel)``: E_LG times E_NG, the readout gradient and the modulation."""
         waves = phasor(self._waveforms @ self._maps[:, part])
+        if self._given:
+            psf, times, z, y = self._given
+            waves *= psf.at(times, z[part], y[part])
         waves *= np.float32(len(waves) ** -0.5)
         return waves.reshape(self._n_groups, len(waves) // self._n_groups, -1)
 

@@ -70,9 +70,9 @@ class HybridModel:
         times = self._times[self.cycle_at, instant]
         psf = np.empty((len(self._rows), len(self._nodes), len(times)), np.complex64)
         for index, map_set in enumerate(calibration.map_sets):
-            phase = calibration.field.phase(times, map_set.places((z, y, self._nodes)))
-            rows = np.moveaxis(phase, 0, -1).reshape(-1, *psf.shape[1:])[self._rows[self._sets == index]]
-            psf[self._sets == index] = phasor(-rows)
+            values = calibration.field.psf(times, map_set.places((z, y, self._nodes)))
+            rows = np.moveaxis(values, 0, -1).reshape(-1, *psf.shape[1:])
+            psf[self._sets == index] = rows[self._rows[self._sets == index]]
         return psf
 
 
