@@ -11,7 +11,6 @@ import numpy as np
 from gpjc_stream._api.wave import WaveScan
 from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._host.threads import single_threaded_blas
-from gpjc_stream._maths.calibrate.noise import covariance_from_lines
 from gpjc_stream._maths.model.encoding import Complex
 from gpjc_stream._maths.model.given import GivenMaps
 from gpjc_stream._maths.solvers.like_bart import WaveSettings, solve_like_bart
@@ -37,14 +36,13 @@ def wave_image(
     data = scan.lines.data
     data /= np.abs(data[:, :, ::7]).max() or 1  # so that squares are in range
     data /= math.sqrt(sum(float(np.vdot(line, line).real) for line in data))
-    noise = float(np.trace(covariance_from_lines(scan.lines, 4000)).real) / data.shape[1]
-    image, left = _solved(scan, settings, compression, noise, progress)
+    image, left = _solved(scan, settings, compression, progress)
     if left < DOUBTFUL:
         return image, None
     text = f"the image leaves {left:.0%} of the data unexplained: "
-    own = _solved(scan, _TRIAL, compression, noise)[1]
+    own = _solved(scan, _TRIAL, compression)[1]
     for name, change in _OTHER_PSFS.items() if own > DOUBTFUL else ():
-        if (other := _solved(replace(scan, psf=change(scan.psf)), _TRIAL, compression, noise)[1]) < own / 2:
+        if (other := _solved(replace(scan, psf=change(scan.psf)), _TRIAL, compression)[1]) < own / 2:
             return image, Doubt(Code.UNEXPLAINED, f"{text}the PSF's {name} would leave only {other:.0%}")
     cause = "the maps or the PSF are not this scan's" if own > DOUBTFUL else "-i is too low, or -r too high"
     return image, Doubt(Code.UNEXPLAINED, text + cause)
@@ -54,7 +52,6 @@ def _solved(
     scan: WaveScan,
     settings: WaveSettings,
     compression: tuple[str | None, float | None],
-    noise: float,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> tuple[Complex, float]:
     """The image of lines of unit norm, and what it leaves of them beyond the noise, as a fraction."""
@@ -68,9 +65,9 @@ def _solved(
         weight = settings.weight and settings.weight / scale
         image = solve_like_bart(operator, data, gain, replace(settings, weight=weight), progress)
         predicted = operator.forward(gain * image)
-    left = 1 - float(np.vdot(predicted, 2 * data - predicted).real)
-    n_values = np.count_nonzero(scan.psf.any((0, 1))) * math.prod(scan.lines.data.shape[:2])
-    beyond = (left - noise * max(0, n_values - operator.support.sum())) / max(1 - noise * n_values, 0.1)
+    left = np.square(np.abs(predicted - data)).sum((1, 2)) / float(np.vdot(data, data).real)
+    noise = np.quantile(left, 0.1) * len(left)  # it is the same in all lines, and signal is not
+    beyond = (left.sum() - noise) / max(1 - noise, 0.1)
     n_z, n_y, n_x = matrix = scan.model.encoding.matrix
     # BART centres its transforms by a modulation, of which a constant phase stays in the image.
     turns = sum(

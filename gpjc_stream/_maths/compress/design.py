@@ -66,7 +66,10 @@ def design_compression(
 
 def noise_ratio(compression: Compression, probe: Probe) -> float:
     """The image's noise over that without compression, for the probe's lattice."""
-    return probe.noise_ratio(compression.maps(probe.coils[:, probe.judged], probe.waves[..., probe.judged]))
+    coils, waves = probe.coils[:, probe.judged], probe.waves[..., probe.judged]
+    if compression.joint is None:
+        return probe.noise_ratio(compression.coil_basis @ coils, waves.reshape(-1, coils.shape[1]))
+    return probe.noise_ratio(compression.maps(coils, waves))
 
 
 def _cut_coils(whole: Compression, probe: Probe, factor: float | None) -> Compression:

@@ -69,12 +69,12 @@ class Probe:
         variances = self._variances(self.coils, waves / np.float32(math.sqrt(1 + len(others))))
         return math.sqrt(np.minimum(variances, _HOPELESS).mean())
 
-    def noise_ratio(self, maps: Complex) -> float:
-        """The image's noise with these ``(map, judged voxel)`` maps, over that without compression.
+    def noise_ratio(self, *factors: Complex) -> float:
+        """The noise with ``(map, judged voxel)`` maps or their factors, over that without compression.
 
         It is the worse of two means, so that a few hopeless voxels neither hide a loss nor escape notice.
         """
-        variances = self._variances(maps)
+        variances = self._variances(*factors)
         return math.sqrt(max(variances.sum() / self._whole.sum(), (variances / self._whole).mean()))
 
     def _variances(self, *factors: Complex) -> Real:

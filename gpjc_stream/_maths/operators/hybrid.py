@@ -35,7 +35,7 @@ class HybridModel:
 
     coils: ``(block, voxel, lane, real | imaginary)``, the virtual coils.
     twiddles: ``(instant, x, node)``, the readout gradient's phase times the weight of each node.
-    mixing: ``(cycle, instant and coil, map)``, the compression.
+    mixing: ``(cycle, instant and coil, map)``, the compression; None if it mixes no samples.
     """
 
     def __init__(self, maps: VirtualMaps) -> None:
@@ -53,10 +53,12 @@ class HybridModel:
         self._nodes, weights = _interpolation(maps)
         readout = phasor(-2 * np.pi * np.outer(maps.calibration.encoding.kx(cycles.times()[0]), x))
         self.twiddles = np.ascontiguousarray(readout[..., None] * weights, np.complex64)
-        mixing = compression.of_virtual_coils().transpose(0, 3, 2, 1)
-        scale = 1 / (UNIT * PACKED_GAIN * math.sqrt(grid.n_z * grid.n_y * cycles.times().size))
-        mixing = np.pad(mixing * np.float32(scale), [(0, 0), (0, 0), (0, -mixing.shape[2] % N_LANES), (0, 0)])
-        self.mixing = mixing.reshape(cycles.n_cycles, -1, compression.n_maps)
+        self.scale = np.float32(1 / (UNIT * PACKED_GAIN * math.sqrt(grid.n_z * grid.n_y * self._times.size)))
+        self.mixing, self.width = None, cycles.n_instants * len(self.coils) * N_LANES
+        if compression.joint is not None:
+            mixing = compression.of_virtual_coils().transpose(0, 3, 2, 1)
+            mixing = np.pad(mixing, [(0, 0), (0, 0), (0, -mixing.shape[2] % N_LANES), (0, 0)])
+            self.mixing = mixing.reshape(cycles.n_cycles, -1, compression.n_maps)
         self._kept: list[Complex] = []
         n_kept = KEPT_BYTES // (8 * len(self._rows) * len(self._nodes) * cycles.n_cycles)
         self._kept = parallel_map(self.psf, range(cycles.n_instants)[:n_kept])
@@ -122,7 +124,7 @@ class HybridOperator(ReferenceOperator):
     def __init__(self, maps: VirtualMaps, k: Integers) -> None:
         super().__init__(maps, k)
         model = self._model = _MODELS.get(maps) or _MODELS.setdefault(maps, HybridModel(maps))
-        grid, (n_cycles, width, _) = maps.grid, model.mixing.shape
+        grid, n_cycles, width = maps.grid, self._cycles.n_cycles, model.width
         (plan_z, place_z), (plan_y, place_y) = plan(grid.n_z), plan(grid.n_y)
         order = np.argsort(columns := place_y[self._lines[1]], kind="stable")
         column_starts = np.searchsorted(columns[order], np.arange(grid.n_y + 1))
@@ -133,7 +135,7 @@ class HybridOperator(ReferenceOperator):
             order * width,
             model.cycle_at * width * len(k),
         )
-        self._raw = np.empty((n_cycles, len(k), width), np.complex64)
+        self._raw = np.zeros((n_cycles, len(k), width), np.complex64)
         self._unknowns = np.ravel_multi_index(maps.folds[0], maps.support.shape)
         size = grid.n_z * (grid.n_y * (n_cycles | 1) | 1) + model.twiddles.shape[2] * n_cycles + N_LANES
         n_shares = min(n_threads(), width // N_LANES, max(1, KEPT_BYTES // (8 * N_LANES * size)))
@@ -142,14 +144,31 @@ class HybridOperator(ReferenceOperator):
     def _forward(self, image: Complex) -> Complex:
         values = np.ravel(image)[self._unknowns]
         self._run(hybrid_kernels.to_lines, [values] * len(self._scratch))
-        maps = parallel_map(lambda cycle: self._raw[cycle] @ self._model.mixing[cycle], range(len(self._raw)))
-        return np.asarray(np.stack(maps, -1) * self._recentre[..., None])
+        data, mixing = np.empty(self.data_shape, np.complex64), self._model.mixing
+        turns = self._recentre * self._model.scale
+
+        def gather(cycle: int) -> None:
+            raw = self._raw[cycle]
+            maps = self._unmixed(raw).reshape(len(raw), -1) if mixing is None else raw @ mixing[cycle]
+            np.multiply(maps, turns, data[..., cycle])
+
+        parallel_map(gather, range(len(self._raw)))
+        return data
+
+    def _unmixed(self, raw: Complex) -> Complex:
+        """A ``(line, coil, instant)`` view of one cycle."""
+        lanes = raw.reshape(len(raw), self._cycles.n_instants, -1)
+        return lanes[..., : len(self._maps.compression.depths)].swapaxes(1, 2)
 
     def _adjoint(self, data: Complex) -> Complex:
+        mixing, turns = self._model.mixing, self._recentre.conj() * self._model.scale
+
         def spread(cycle: int) -> None:
-            np.matmul(
-                data[..., cycle] * self._recentre.conj(), self._model.mixing[cycle].conj().T, self._raw[cycle]
-            )
+            maps, raw = data[..., cycle] * turns, self._raw[cycle]
+            if mixing is None:
+                self._unmixed(raw)[...] = maps.reshape(len(raw), -1, self._cycles.n_instants)
+            else:
+                np.matmul(maps, mixing[cycle].conj().T, raw)
 
         parallel_map(spread, range(len(self._raw)))
         sums = np.zeros((len(self._scratch), len(self._unknowns) + 2 * N_LANES), np.complex64)
