@@ -14,7 +14,7 @@ from gpjc_stream._host.threads import single_threaded_blas
 from gpjc_stream._maths.model.encoding import Complex
 from gpjc_stream._maths.model.given import GivenMaps
 from gpjc_stream._maths.solvers.like_bart import WaveSettings, solve_like_bart
-from gpjc_stream._maths.thresholds import DOUBTFUL
+from gpjc_stream._maths.thresholds import GIVEN_DOUBTFUL
 
 _TRIAL = WaveSettings(iterations=10)
 _OTHER_PSFS: dict[str, Callable[[Complex], Complex]] = {
@@ -37,14 +37,14 @@ def wave_image(
     data /= np.abs(data[:, :, ::7]).max() or 1  # so that squares are in range
     data /= math.sqrt(sum(float(np.vdot(line, line).real) for line in data))
     image, left = _solved(scan, settings, compression, progress)
-    if left < DOUBTFUL:
+    if left < GIVEN_DOUBTFUL:
         return image, None
     text = f"the image leaves {left:.0%} of the data unexplained: "
     own = _solved(scan, _TRIAL, compression)[1]
-    for name, change in _OTHER_PSFS.items() if own > DOUBTFUL else ():
+    for name, change in _OTHER_PSFS.items() if own > GIVEN_DOUBTFUL else ():
         if (other := _solved(replace(scan, psf=change(scan.psf)), _TRIAL, compression)[1]) < own / 2:
             return image, Doubt(Code.UNEXPLAINED, f"{text}the PSF's {name} would leave only {other:.0%}")
-    cause = "the maps or the PSF are not this scan's" if own > DOUBTFUL else "-i is too low, or -r too high"
+    cause = "the maps or the PSF are not this scan's" if own > GIVEN_DOUBTFUL else "-i is too low, or -r too high"
     return image, Doubt(Code.UNEXPLAINED, text + cause)
 
 
