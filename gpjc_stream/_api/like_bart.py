@@ -44,7 +44,9 @@ def wave_image(
     for name, change in _OTHER_PSFS.items() if own > GIVEN_DOUBTFUL else ():
         if (other := _solved(replace(scan, psf=change(scan.psf)), _TRIAL, compression)[1]) < own / 2:
             return image, Doubt(Code.UNEXPLAINED, f"{text}the PSF's {name} would leave only {other:.0%}")
-    cause = "the maps or the PSF are not this scan's" if own > GIVEN_DOUBTFUL else "-i is too low, or -r too high"
+    cause = (
+        "the maps or the PSF are not this scan's" if own > GIVEN_DOUBTFUL else "-i is too low, or -r too high"
+    )
     return image, Doubt(Code.UNEXPLAINED, text + cause)
 
 

@@ -86,18 +86,18 @@ def with_maps(model: SignalModel, maps: Complex) -> SignalModel:
     margin = model.encoding.matrix[2] // 2 - maps.shape[-1] // 2  # it may model more along x than is imaged
     if extra := model.encoding.matrix[2] - maps.shape[-1]:
         maps = np.pad(maps, [(0, 0)] * 4 + [(margin, extra - margin)])
-    sets = []
+    sets, gains = [], []
     for each in maps:
         values = np.tensordot(model.whitener.astype(np.complex64), each, 1)
-        values /= (
-            top := np.abs(values[:, :, ::2].view(np.float32)).max() or 1
-        )  # so that squares are in range
+        top = np.abs(values[:, :, ::2].view(np.float32)).max() or 1
+        values /= top  # so that squares are in range
         gain = np.sqrt(sum(coil.real**2 + coil.imag**2 for coil in values))
         inside = gain > 1e-6
         values *= np.divide(1, gain, np.zeros_like(gain), where=inside)
-        sets.append(
-            MapSet(GivenMaps(values, np.where(inside, 1, -1).astype(np.float32), gain * inside * top))
-        )
+        gains.append(gain * inside * top)
+        sets.append(MapSet(GivenMaps(values, np.where(inside, 1, -1).astype(np.float32), gains[-1])))
+    for gain in gains[1:]:  # the first set's gain scales the image, also where only others see tissue
+        np.copyto(gains[0], gain, where=gains[0] == 0)
     if not (sets[0].coils.soft_mask > 0).any():
         raise GpjcError("the first set of coil maps is zero everywhere")
     first, *further = sets if model.displacement is None else (s.displaced(model.displacement) for s in sets)
