@@ -14,7 +14,7 @@ from pathlib import Path
 from benchmarks.scans import error_percent
 from gpjc_stream._files.scans import read_images
 
-RELEASED = "1f9c3eb"
+RELEASED = "4f7d379"
 ROOT = Path(__file__).resolve().parents[1]
 CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"), "gpjc-bench")
 GPJC = [sys.executable, "-m", "gpjc_stream"]
@@ -80,7 +80,7 @@ sys.exit(status)
 
 @cache
 def released():
-    """The environment in which GPJC is the first release, checked out beside the scans' cache."""
+    """The environment in which GPJC is the last release, checked out beside the scans' cache."""
     folder = CACHE / RELEASED
     if not folder.is_dir():
         archive = subprocess.run(

@@ -1,4 +1,4 @@
-"""Speed, memory and error of gpjc, beside its peers and its first release. Run it on an idle machine."""
+"""Speed, memory and error of gpjc, beside its peers and its last release. Run it on an idle machine."""
 
 import argparse
 import json
@@ -17,6 +17,7 @@ from benchmarks.bart import BartProblem
 from benchmarks.commands import CACHE, ROOT, TELLING_MEMORY, gpjc, make_ready, released
 from benchmarks.harness import running_server
 from benchmarks.limits import hot_loop
+from benchmarks.others import sequences, wave
 from benchmarks.scans import STAND_INS, Scans
 from gpjc_stream._host.threads import n_threads
 
@@ -39,7 +40,7 @@ def show(name, run):
 
 
 def beside_the_release(name, repeats, *command):
-    """This code and the first release on one scan, in turns."""
+    """This code and the last release on one scan, in turns."""
     pairs = [
         (gpjc(*command, program=TELLING_MEMORY), gpjc(*command, environment=released()))
         for _ in range(repeats)
@@ -255,6 +256,8 @@ PARTS = {
     for part in (
         accuracy,
         bart,
+        wave,
+        sequences,
         limits,
         server,
         receiving,
@@ -275,6 +278,7 @@ def main():
         "--scans", default=CACHE, help="where scans are kept, 12 GB of them (default: %(default)s)"
     )
     parser.add_argument("--bart-iterations", type=int, default=70, help="fewer are extrapolated to 70")
+    parser.add_argument("--cases", nargs="+", help="only these, in the parts wave and sequences")
     args = parser.parse_args()
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"no part is called {unknown.pop()}")

@@ -37,6 +37,7 @@ def test_the_public_names_are_exactly_these_and_cost_nothing_to_import():
         "problems",
         "reconstruct",
         "simulate",
+        "wave_problem",
     ]
     assert [getattr(gpjc, name).__name__ for name in dir(gpjc)] == dir(gpjc)
     code = "import sys, gpjc_stream; sys.exit('numpy' in sys.modules)"

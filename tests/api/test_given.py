@@ -103,12 +103,16 @@ def test_the_image_has_barts_scale_and_phase_step_by_step(command, shape):
 def test_a_weight_smooths_as_much_as_in_bart(command, flags):
     save(NAMES, *smooth_scan())
     words = f"wave {flags} -i 40 -t 0"
-    subprocess.run(f"bart {words} -r 0.1 {FILES} theirs".split(), check=True, capture_output=True)
-    distances = []
-    for weight in (0.05, 0.1, 0.2):
-        assert command(f"{words} -r {weight} {FILES} ours")[0] == 0
-        distances.append(distance(*(read_array(name, 5, "") for name in ("ours", "theirs"))))
-    assert distances[1] < min(distances[0], distances[2], 0.03)
+    for weight in (0, 0.1):
+        subprocess.run(
+            f"bart {words} -r {weight} {FILES} bart{weight}".split(), check=True, capture_output=True
+        )
+        assert command(f"{words} -r {weight} {FILES} ours{weight}")[0] == 0
+    ours, theirs = (
+        distance(*(read_array(f"{name}{weight}", 5, "") for weight in (0.1, 0))) for name in ("ours", "bart")
+    )
+    assert theirs > 0.02
+    assert ours == pytest.approx(theirs, 0.15)
 
 
 @pytest.mark.parametrize("shape", [(1, 40, 33), (2, 5, 18, 64)])

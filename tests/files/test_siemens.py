@@ -216,7 +216,7 @@ _NIFTI = bytes(344) + b"n+1\0"
         ("meas.dat", twix(_WHOLE)[:-3000] + bytes(3000), "cut short"),
         ("meas.dat", twix(_WHOLE)[:100], "cut short"),
         ("meas.dat", twix(measurement([])), "aborted before the first"),
-        ("k.cfl", bytes(64), "BART array.*Python API"),
+        ("k.cfl", bytes(64), "BART array.*gpjc wave"),
         ("k.h5", b"MATLAB 7.3 MAT-file", "MATLAB file"),
         ("P12345.7", b"\x00\x00\xe0\x41" * 99, "GE P-file.*ge_to_ismrmrd"),
         ("scan.lab", bytes(64), "Philips.*philips_to_ismrmrd"),

@@ -9,9 +9,12 @@ import pytest
 from benchmarks.harness import conversation
 from benchmarks.known_scans import known_scan
 from gpjc_stream._cli.main import main
+from gpjc_stream._files.cfl import read_array
 from gpjc_stream._files.scans import read_images
 from gpjc_stream._mrd.messages import ismrmrd
 from gpjc_stream._mrd.protocol import Close
+from gpjc_stream._simulation.protocol import Protocol
+from gpjc_stream._simulation.scan import simulate
 
 
 @pytest.fixture(scope="module")
@@ -70,6 +73,29 @@ def test_noise_and_calibrations_are_kept_for_later_scans_and_for_reruns(server, 
     assert known.is_shown_by(answer.images)
     server.await_idle()
     assert known.is_shown_by(_rerun(server.spool / server.log("scan")[-1]["scan"], tmp_path / "noise.h5"))
+
+
+def test_given_maps_and_psf_serve_a_scan_without_acs_and_stay_with_it(server, tmp_path):
+    scan, stored = simulate(Protocol(field="wave")), server.spool / "storage/files"
+    scan.save(tmp_path / "scan.h5")
+    stored.mkdir(parents=True, exist_ok=True)
+    assert main(["arrays", str(tmp_path / "scan.h5"), "-o", str(stored)]) == 0
+    lines = [each for each in scan.readouts() if not _is_acs(each)]
+    answer = server.ask(conversation(scan.header_xml(), lines, coil_maps="maps", psf="psf"))
+    assert (answer.error, answer.warnings) == ("", [])
+    (image,) = answer.images
+    whitened = np.linalg.solve(
+        np.linalg.cholesky(scan.covariance), read_array(stored / "maps", 4, "")[:, 0].swapaxes(0, 1)
+    )
+    assert scan.error(image.data[0] * np.linalg.norm(whitened, axis=1)) < 0.03
+    server.await_idle()
+    stem = server.spool / server.log("scan")[-1]["scan"]
+    for file in [*stored.glob("*.cfl"), *stored.glob("*.hdr")]:
+        file.unlink()
+    np.testing.assert_allclose(
+        _rerun(stem, tmp_path / "again.h5")[0].data, image.data, atol=1e-3 * image.data.max()
+    )
+    assert "plain name" in server.ask(conversation(scan.header_xml(), lines, psf="../psf")).error
 
 
 def _rerun(stem, output):

@@ -61,17 +61,17 @@ def solve_like_bart(
         return image
     term, generator = DataTerm.of(operator, data), np.random.default_rng(0)
     length = settings.step / (term.largest_eigenvalue() * float(gain.max()) ** 2)
-    ahead, t, least = image.copy(), 1.0, 0.0
-    for done in range(1, settings.iterations + 1):
-        term.gradient(gain * ahead, gradient)
+    last, t, least = image, 1.0, 0.0
+    for done in range(1, settings.iterations + 1):  # ends on a gradient step, which undoes some smoothing
+        with users_blas():
+            shrunk = shrink_wavelets(image, float(length * settings.weight), generator)
+        t, before = (1 + math.sqrt(1 + 4 * t**2)) / 2, t
+        image, last = shrunk + np.float32(settings.momentum * (before - 1) / t) * (shrunk - last), shrunk
+        term.gradient(gain * image, gradient)
         gradient *= gain
         if (size := _energy(gradient)) < (least := least or settings.tolerance**2 * size):
             break
-        ahead -= np.float32(length) * gradient
-        with users_blas():
-            image, last = shrink_wavelets(ahead, float(length * settings.weight), generator), image
-        t, before = (1 + math.sqrt(1 + 4 * t**2)) / 2, t
-        ahead = image + np.float32(settings.momentum * (before - 1) / t) * (image - last)
+        image -= np.float32(length) * gradient
         progress(done, settings.iterations)
     return image
 
