@@ -11,6 +11,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 from gpjc_stream._chain.gadget import Gadget
 from gpjc_stream._chain.registry import find_gadget
 from gpjc_stream._errors import GpjcError
+from gpjc_stream._files.cfl import file_of
 from gpjc_stream._mrd.xml import xml_text
 
 
@@ -67,6 +68,15 @@ class Chain:
         """The value of every property, set or not. Where gadgets share a name, the first one's."""
         parsed = (step.gadget.parse_settings(step.settings) for step in reversed(self.steps))
         return {name: value for values in parsed for name, value in values.items()}
+
+    def stored_files(self) -> dict[str, list[str]]:
+        """The files that it reads, by property. The first of each is the one that the property names."""
+        values = self.values()
+        files = {name: [str(each)] for name in ("load_calibration",) if (each := values.get(name))}
+        for name in filter(values.get, ("coil_maps", "psf")):
+            path = file_of(str(values[name]))
+            files[name] = [str(path), str(path.with_suffix(".hdr"))]
+        return files
 
     def settings(self) -> dict[str, str]:
         """Every property, as ``--set`` takes it."""

@@ -56,10 +56,10 @@ def _with_spooled_files(chain: Chain, path: Path) -> Chain:
     if not path.name.endswith(".chain.xml"):
         return chain
     storage = path.with_name(path.name.removesuffix("chain.xml") + "storage")
-    if name := chain.values().get("load_calibration"):
-        places = (folder / "files" / str(name) for folder in (storage, path.with_name("storage")))
+    for setting, (name, *_) in chain.stored_files().items():
+        places = (folder / "files" / name for folder in (storage, path.with_name("storage")))
         for place in [each for each in places if os.path.isfile(each)][:1]:
-            chain = chain.with_settings({"load_calibration": str(place)})
+            chain = chain.with_settings({setting: str(place)})
     return replace(chain, noise_folder=storage / "noise") if (storage / "noise").is_dir() else chain
 
 

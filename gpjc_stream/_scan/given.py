@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -27,7 +26,7 @@ class GivenArrays:
 
     def __init__(self, context: Context, settings: ScanSettings) -> None:
         self._maps, self._psf = (
-            read_array(_stored(context, file_of(name)), *kind) if name else None
+            read_array(context.stored_path(str(file_of(name))), *kind) if name else None
             for name, kind in ((settings.coil_maps, (5, "coil_maps")), (settings.psf, (3, "psf")))
         )
         if settings.psf and (settings.save_calibration or settings.unmodulated):
@@ -51,12 +50,6 @@ class GivenArrays:
         self._state, shape = first, (*model.encoding.matrix[:2], model.encoding.n_samples)
         model = with_psf(model, np.asarray(_own(self._psf, shape, line, "psf"), np.complex64))
         return replace(model, field=mirror_in_time(model).field) if line.state.reversed else model
-
-
-def _stored(context: Context, name: Path) -> Path:
-    if name.suffix == ".cfl":
-        context.stored_path(str(name.with_suffix(".hdr")))  # so that a spool keeps it too
-    return context.stored_path(str(name))
 
 
 def _own(array: NDArray[Any], shape: tuple[int, ...], line: Acquired, name: str) -> NDArray[Any]:

@@ -190,8 +190,8 @@ def _keep_chain(job: worker_messages.Job, entry: Entry, chain: Chain) -> None:
     with atomic_output(entry.chain_path, overwrite=True, sync=False) as draft:
         draft.write_text(chain.to_xml(), encoding="utf-8")
     stored = [Path("noise", name) for name in needed_noise_files(job.header_xml)]
-    if _PLAIN_NAME.fullmatch(name := str(chain.values().get("load_calibration", ""))):
-        stored.append(Path("files", name))
+    for names in chain.stored_files().values():
+        stored += [Path("files", name) for name in names if _PLAIN_NAME.fullmatch(name)]
     for each in stored:
         if (job.storage / each).is_file() and not (entry.storage / each).exists():
             (entry.storage / each).parent.mkdir(parents=True, exist_ok=True)
