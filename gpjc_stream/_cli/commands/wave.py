@@ -11,6 +11,7 @@ example:
 from __future__ import annotations
 
 import argparse
+import gc
 import math
 from functools import partial
 
@@ -47,6 +48,7 @@ def run(args: argparse.Namespace) -> None:
         if getattr(args, flag):
             raise GpjcError(f"-{flag} ({meaning}) is not supported; use -w, or bart wave")
 
+    gc.set_threshold(50_000)  # as in recon
     import numpy as np
 
     from gpjc_stream._api.like_bart import wave_image
