@@ -38,6 +38,7 @@ def write_seq(
     *,
     cycles=4,
     echoes=(1,),
+    blip=0,
     axes=(0, 1, 2),
     minor=5,
     pieces=1,
@@ -48,7 +49,7 @@ def write_seq(
     """The text of a gradient-echo sequence, and its readouts by the design's own arithmetic.
 
     echoes: their polarities. axes: the sequence's, for the readout, the lines and the partitions.
-    pieces: the ADC events of each readout.
+    pieces: the ADC events of each readout. blip: the lines from each echo to the next.
     """
     n, fov = n_x * oversampling, np.array(fov_m)
     tables = {name: {} for name in ("RF", "GRAD", "ADC", "SHAPES", "EXTENSIONS", "LABELSET", "DELAYS")}
@@ -103,7 +104,9 @@ def write_seq(
         swing = np.array(shot.waves)[:, None] / fov[1:, None]
         wave = swing * np.array([1 - np.cos(turn * edges), np.sin(turn * edges)])
         for echo, sign in enumerate(echoes):
-            start = np.array([-sign * step * n / 2, shot.line / fov[1], shot.partition / fov[2]])
+            start = np.array(
+                [-sign * step * n / 2, (shot.line + echo * blip) / fov[1], shot.partition / fov[2]]
+            )
             ramp = np.array([sign * step * RAMP_US / DWELL_US / 2, 0, 0])
             block(600, [trapezoid(round(area, 6)) for area in start - ramp - now])
             flat = np.full(n, sign * step)
@@ -117,7 +120,7 @@ def write_seq(
                 adc = key("ADC", *timing, *[0] * (5 if minor == 5 else 2))
                 block((part.stop - part.start) * DWELL_US, gradients, adc=adc)
             course = np.vstack([sign * step * centres, (wave[:, 1:] + wave[:, :-1]) / 2])
-            played.append(Played(shot, echo, start[:, None] + course))
+            played.append(Played(shot, echo * (not blip), start[:, None] + course))
             now = start + ramp + np.array([sign * step * n, *wave[:, -1]])
         block(1000)
 

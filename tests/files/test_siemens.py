@@ -12,6 +12,7 @@ from fuzz.scanner_files import LAST, NOISE, SYNC, Shot, measurement, packet, ser
 from gpjc_stream._batch.study import Study, find_scans
 from gpjc_stream._batch.task import Task, reconstruct
 from gpjc_stream._chain.config import load_chain
+from gpjc_stream._cli.main import main
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._files.measurement import ACS, calibration_first
 from gpjc_stream._files.pulseq.applying import sequence_for
@@ -311,3 +312,20 @@ def test_real_files_give_the_images_of_a_plain_fft(shared, tmp_path, name, seque
         plain = plain[:, (plain.shape[1] - found.shape[1]) // 2 :][:, : found.shape[1]]
         inside = plain > 0.3 * np.percentile(plain, 99)
         assert np.corrcoef(found[inside], plain[inside])[0, 1] > 0.98
+
+
+@pytest.mark.parametrize("swing", [0, 1.5])
+def test_a_segmented_gradient_echo_is_one_image_and_epi_is_refused(tmp_path, capsys, swing):
+    matrix, options = (16, 30, 1), {"echoes": (1, -1, 1), "oversampling": 4}
+    acs = [
+        Shot(line, waves=(swing * n, 0), labels={"REF": 1, "SET": n})
+        for n in (0, 1)
+        for line in range(-15, -5)
+    ]
+    shots = [Shot(line, waves=(swing, 0), labels={"REF": 0, "SET": 0}) for line in range(-15, -5)]
+    scan, sequence = write(tmp_path, acs * bool(swing) + shots, matrix, blip=10, **options)
+    (image,) = recon(scan, "--sequence", sequence)
+    assert error(image, matrix) < 0.02
+    scan, sequence = write(tmp_path, [Shot(line) for line in range(-15, 15, 3)], matrix, blip=1, **options)
+    assert main(["recon", str(scan), "--sequence", str(sequence), "-o", str(tmp_path / "epi.h5")]) == 1
+    assert "echo-planar" in capsys.readouterr().err

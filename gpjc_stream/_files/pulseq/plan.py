@@ -31,6 +31,8 @@ _LABEL_OF = {
     "segment": "SEG",
 }
 _IMAGE_COUNTERS = ("slice", "contrast", "phase", "set", "repetition")
+_NARROWEST_BAND = 8
+"""Lines of one polarity. A delay then leaves echoes of edges within a sixteenth of the field of view."""
 _USUAL_AXES = {0: (0, 1, 2), 1: (1, 0, 2), 2: (2, 1, 0)}
 _MAPPINGS = {"SAG": [[0, 0, -1], [0, 1, 0], [1, 0, 0]], "COR": [[0, 1, 0], [0, 0, 1], [1, 0, 0]]}
 """The sequence's x, y and z, each in the protocol's read, phase and slice directions, where they differ."""
@@ -310,7 +312,7 @@ class _Planner:
         images = _ranks(*(counters[name] for name in _IMAGE_COUNTERS))
         for rank in np.unique(images[self.imaging]).tolist():
             own = np.flatnonzero(self.imaging & (images == rank))
-            if (np.diff(self.reverse[own]) & (np.diff(shot[own]) == 0)).any():
+            if (np.diff(self.reverse[own]) & (np.diff(shot[own]) == 0)).any() and self._ghosts(own):
                 raise GpjcError("it is echo-planar, and the correction of its ghosts is not supported")
         again = _occurrences(self.acs, images, *self.lines, counters["average"])
         rounds = again[self.imaging]
@@ -318,6 +320,15 @@ class _Planner:
             whole_rounds = (np.diff(rounds) >= 0).all() and not np.ptp(np.bincount(rounds))
             name = "repetition" if whole_rounds else "average"
             counters[name] = counters[name] + again * self.imaging * (counters[name].max() + 1)
+
+    def _ghosts(self, rows: Ints) -> bool:
+        """Whether the polarity alternates across k-space. In wide bands, as in segments, it only blurs."""
+        for along, across in itertools.permutations(self.lines):
+            ordered = rows[np.lexsort((along[rows], across[rows]))]
+            neighbours = (np.diff(across[ordered]) == 0) & (np.diff(along[ordered]) != 0)
+            if _NARROWEST_BAND * np.diff(self.reverse[ordered])[neighbours].sum() > neighbours.sum():
+                return True
+        return False
 
     def _find_states(self) -> tuple[list[Floats], list[Floats], Ints]:
         """The imaging lines' waves, those of the ACS, and each readout's state."""
