@@ -14,6 +14,7 @@ from gpjc_stream._chain.gadget import Gadget, Kind, Property
 from gpjc_stream._chain.kinds import BOOLEAN, auto_or, choice, integer, number
 from gpjc_stream._chain.waiting import with_spare_time
 from gpjc_stream._host.allocator import release_free_memory
+from gpjc_stream._host.progress import forecasting
 from gpjc_stream._maths import pipeline
 from gpjc_stream._maths.compress.group import GroupLines, GroupModel
 from gpjc_stream._maths.model.sampling import Lattice, foresee_lattice
@@ -118,7 +119,7 @@ class ReconstructionGadget(Gadget):
                 GroupLines(self._group(self._designs[n]), *taken) for n, taken in image.lines.take().items()
             ]
             release_free_memory()  # what the raw lines left
-            progress = partial(self.context.progress, "solve")
+            progress = forecasting("solve", self.context.progress)
             solution = pipeline.solve(
                 parts, self._settings, end.frame, end.presumed_plain, progress, image.solving
             )

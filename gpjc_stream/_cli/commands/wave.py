@@ -13,12 +13,11 @@ from __future__ import annotations
 import argparse
 import gc
 import math
-from functools import partial
 
 from gpjc_stream._cli import options
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._host.log import log
-from gpjc_stream._host.progress import show_progress
+from gpjc_stream._host.progress import forecasting, show_progress
 
 _REFUSED = {"l": "locally low rank", "b": "the block size of -l", "v": "splitting real and imaginary parts"}
 
@@ -61,7 +60,7 @@ def run(args: argparse.Namespace) -> None:
     claim_output(output := file_of(args.output), True)
     settings = WaveSettings(args.r if args.w else None, args.f, args.i, args.t, args.s)
     compression = args.compression, args.compression_factor
-    image, doubt = wave_image(scan, settings, compression, partial(show_progress, "solve"))
+    image, doubt = wave_image(scan, settings, compression, forecasting("solve", show_progress))
     if not np.isfinite(image).all():
         raise GpjcError(f"the iteration diverged: the step -s {args.s:g} is too long")
     write_array(output, (len(image), 1, *image.shape[1:]), image.__getitem__, True)
