@@ -26,6 +26,7 @@ _DECLARED = re.compile(r"""(<\?xml[^>]{0,100}?encoding\s*=\s*["'])([\w.-]{1,40})
 _CODE_PAGES = ("iso8859", "cp", "shift_jis", "euc", "gb", "big5", "koi8", "mac")
 _STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 """Bytes that are not UTF-8 are read as Windows wrote them, one by one, so that they spoil nothing else."""
+_STRAY = re.compile("[\udc80-\udcff]+")
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -50,7 +51,12 @@ def _decode_narrow(raw: bytes) -> str:
         with suppress(LookupError, UnicodeError):
             if codecs.lookup(declared[2]).name.startswith(_CODE_PAGES):
                 return raw.decode(declared[2])
-    return raw.decode(errors="surrogateescape").translate(_STRAY_BYTES)
+    return decode_text(raw)
+
+
+def decode_text(raw: bytes) -> str:
+    """UTF-8 wherever the bytes are that, and Windows' western code page elsewhere."""
+    return _STRAY.sub(lambda found: found[0].translate(_STRAY_BYTES), raw.decode(errors="surrogateescape"))
 
 
 def _trim(text: str) -> str:

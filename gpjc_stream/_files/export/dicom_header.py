@@ -103,7 +103,8 @@ def _represent(representation: str, text: str) -> str:
         case "CS":
             return text if re.fullmatch("[A-Z]{1,16}", text) else ""
         case "PN":
-            return "^".join(_text(text.replace("=", " "), 64).split("^")[:5])
+            spellings = text.split("=")[:3]  # alphabetic, ideographic and phonetic
+            return "=".join("^".join(_text(each, 64).split("^")[:5]) for each in spellings)
         case _:
             return _text(text, 16 if representation == "SH" else 64)
 

@@ -418,5 +418,8 @@ class _Planner:
             starts = whole.inverted_s[own]
         if len(gaps := np.diff(np.unique(starts))):
             timing["TR"] = [1e3 * float(np.median(gaps))]
-        timing = {name: np.round(timing[name], 3).tolist() for name in ("TR", "TE", "TI") if name in timing}
-        return timing | {"flipAngle_deg": [round(float(whole.flip_deg[at[0]]), 1)]}
+        if len(excitations := np.unique(whole.excited_s[own])) > len(gaps) + 1:  # several for each inversion
+            timing["echo_spacing"] = [1e3 * float(np.median(np.diff(excitations)))]
+        timing["flipAngle_deg"] = [round(float(whole.flip_deg[at[0]]), 1)]
+        in_order = ("TR", "TE", "TI", "flipAngle_deg", "echo_spacing")
+        return {name: np.round(timing[name], 3).tolist() for name in in_order if name in timing}

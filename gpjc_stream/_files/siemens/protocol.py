@@ -25,6 +25,9 @@ from gpjc_stream._mrd.flags import REVERSE
 
 _TRAJECTORIES = {2: "radial", 4: "spiral", 8: "propeller"}
 _MOST_ECHOES = 256
+_NO_INVERSION = 4
+_TOKEN = re.compile(r'(<[^<>\s]+>\s*)?("(?:[^"\n]|""|"(?![\s}"]))*"|[{}]|[^\s{}]+)')
+"""Of XProtocol: a quoted text, a brace or a word, and the tag that it may belong to."""
 _COIL = "sCoilSelectMeas.aRxCoilSelectData[0].asList"
 
 
@@ -59,10 +62,12 @@ class TwixProtocol:
 
     def derived(self, name: str) -> str:
         """The first value that XProtocol has under a name."""
-        pattern = rf'"{re.escape(name)}">\s{{0,99}}\{{([^{{}}]{{0,400}})\}}'
-        for body in re.finditer(pattern, self._text):
-            if text := re.sub(r'<\w+>\s*("[^"]*"|\S+)', "", body[1]).strip().strip('"').strip():
-                return text
+        for start in re.finditer(rf'"{re.escape(name)}">\s{{0,99}}\{{', self._text):
+            for tag, word in _TOKEN.findall(self._text, start.end(), start.end() + 1000):
+                if word in ("{", "}"):
+                    break
+                if not tag and (text := word.removeprefix('"').removesuffix('"').replace('""', '"').strip()):
+                    return text
         return ""
 
     def header_xml(self, lines: NDArray[Any], centers: list[int], warn: Callable[[str], None]) -> str:
@@ -83,6 +88,8 @@ class TwixProtocol:
         put(root, "sequenceParameters/TR", self.number("alTR[0]") / 1e3)
         for echo in range(min(int(lines["idx"]["contrast"].max()) + 1, _MOST_ECHOES)):
             put(root, "sequenceParameters/TE", self.number(f"alTE[{echo}]") / 1e3 or None)
+        if self.number("sPrepPulses.ucInversion") != _NO_INVERSION:  # else the card's last TI lingers
+            put(root, "sequenceParameters/TI", self.number("alTI[0]") / 1e3 or None)
         put(root, "sequenceParameters/flipAngle_deg", self.number("adFlipAngleDegree[0]"))
         return header_text(root)
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._mrd import limits
+from gpjc_stream._mrd.xml import decode_text
 
 _DIRECTORY_ENTRY = struct.Struct("<8xQQ128x")  # a measurement's offset and length
 _MOST_MEASUREMENTS = 64
@@ -120,7 +121,7 @@ class Packets:
 
     def header_text(self) -> str:
         """The protocol, in the scanner's own notations."""
-        return self._read(self._start, self._header_bytes).decode("latin-1")
+        return decode_text(self._read(self._start, self._header_bytes))
 
     def index(self) -> tuple[NDArray[Any], list[int], bool]:
         """The heads of the readouts, their offsets, and whether the measurement's end mark follows them.
