@@ -61,15 +61,7 @@ class ReconstructionGadget(Gadget):
 
     def __init__(self, context: Context, settings: Mapping[str, str]) -> None:
         super().__init__(context, settings)
-        self._settings = SolverSettings(
-            self.solver,
-            self.iterations,
-            self.lambda_tv,
-            self.lambda_wavelet,
-            self.lambda_l2,
-            self.gfactor,
-            self.wavelet,
-        )
+        self._settings = SolverSettings.among(self._values)
         self._designs: dict[int, Designed] = {}
         self._kept: dict[int, GroupModel] = {}
         self._foreseen: dict[int, Lattice | None] = {}

@@ -9,10 +9,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from gpjc_stream._api.arrays import Calibration as Calibration
     from gpjc_stream._api.arrays import Reconstruction as Reconstruction
+    from gpjc_stream._api.arrays import calibrate as calibrate
     from gpjc_stream._api.arrays import reconstruct as reconstruct
-    from gpjc_stream._api.calibration import Calibration as Calibration
-    from gpjc_stream._api.calibration import calibrate as calibrate
     from gpjc_stream._api.problems import Group as Group
     from gpjc_stream._api.problems import Problem as Problem
     from gpjc_stream._api.problems import problems as problems
@@ -32,8 +32,7 @@ if TYPE_CHECKING:
     from gpjc_stream._simulation.public import simulate as simulate
 else:
     _HOMES = {
-        "_api.arrays": ("Reconstruction", "reconstruct"),
-        "_api.calibration": ("Calibration", "calibrate"),
+        "_api.arrays": ("Calibration", "Reconstruction", "calibrate", "reconstruct"),
         "_api.problems": ("Group", "Problem", "problems", "wave_problem"),
         "_maths.operators.operator": ("Operator",),
         "_chain.context": ("Context",),

@@ -36,11 +36,6 @@ class _NoImageDue:
 
 class _ModuleContext(Context):
     no_image_due = False
-    last_warning = ""
-
-    def warn(self, message: str) -> None:
-        self.last_warning = message
-        super().warn(message)
 
     def observe(self, event: object) -> None:
         self.no_image_due |= isinstance(event, StoredNoise)
@@ -85,7 +80,8 @@ def _run_last(link: ModuleConnection, target: str, context: _ModuleContext) -> N
                 n_images += 1
     if not (n_images or context.no_image_due):
         hint = "calibrate and compress must come before reconstruct" if target == "reconstruct" else ""
-        raise GpjcError(": ".join(filter(None, ["the chain made no image", context.last_warning or hint])))
+        cause = context._warnings[-1] if context._warnings else hint
+        raise GpjcError(": ".join(filter(None, ["the chain made no image", cause])))
 
 
 def _results(link: ModuleConnection, target: str, context: _ModuleContext) -> Generator[object, None, None]:

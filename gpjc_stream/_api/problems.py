@@ -117,9 +117,9 @@ def problems(
             calibration_sequence=calibration_sequence,
         ) as scan,
     ):
-        context = _Listening(scan.header_xml)
+        context = Context(scan.header_xml)
         with closing(run_chain(chain, context, scan, doubts=scan.doubts)) as items:
-            for problem in _gather(items, context.warnings):
+            for problem in _gather(items, context):
                 with users_blas():
                     yield problem
 
@@ -139,17 +139,7 @@ def wave_problem(
     return Problem(WaveScan.read(maps, psf, kspace).problem(compression, compression_factor), ImageKey(), ())
 
 
-class _Listening(Context):
-    def __init__(self, header_xml: str) -> None:
-        super().__init__(header_xml)
-        self.warnings: list[str] = []
-
-    def warn(self, message: str) -> None:
-        super().warn(message)
-        self.warnings.append(message)
-
-
-def _gather(items: Iterator[object], warnings: list[str]) -> Iterator[Problem]:
+def _gather(items: Iterator[object], context: Context) -> Iterator[Problem]:
     groups: dict[int, group.GroupModel] = {}
     lines: defaultdict[ImageKey, AveragedLines] = defaultdict(AveragedLines)
     for item in items:
@@ -161,7 +151,7 @@ def _gather(items: Iterator[object], warnings: list[str]) -> Iterator[Problem]:
             groups.pop(item.calibration_id, None)
         elif isinstance(item, ImageComplete):
             parts = [group.GroupLines(groups[n], *taken) for n, taken in lines.pop(item.key).take().items()]
-            doubts = tuple(dict.fromkeys([*warnings, *item.doubts]))
+            doubts = tuple(dict.fromkeys([*context._warnings, *item.doubts]))
             yield Problem(ImageProblem(parts, item.frame), item.key, doubts)
 
 

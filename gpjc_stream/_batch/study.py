@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from gpjc_stream._chain.chain import Chain
-from gpjc_stream._errors import GpjcError
+from gpjc_stream._errors import GpjcError, failing_as
 from gpjc_stream._files.atomic import atomic_output, check_output
 from gpjc_stream._files.pulseq.library import Origin, sequences_at
 from gpjc_stream._files.scans import header_of, holds_scan
@@ -41,10 +41,8 @@ class Study:
         self._sources: dict[Path, dict[str, object]] = {}
         if chain.values().get("save_calibration") and len({scan.resolve() for scan in scans}) > 1:
             raise GpjcError("every scan would save its calibration to one file; use gpjc recon for each")
-        try:
+        with failing_as(f"cannot make the folder {folder}"):
             folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise GpjcError(f"cannot make the folder {folder}: {error.strerror}") from None
         self._folder = folder.resolve()
         self._chain = hashlib.sha256(chain.to_xml().encode()).hexdigest()
         self._entries = _load(self._folder / RECORD_NAME)

@@ -14,7 +14,7 @@ from xml.etree.ElementTree import Element
 import config_xml
 from gpjc_stream._chain.chain import Chain, Step
 from gpjc_stream._chain.registry import find_gadget
-from gpjc_stream._errors import GpjcError
+from gpjc_stream._errors import GpjcError, failing_as
 from gpjc_stream._files.atomic import protect_input
 from gpjc_stream._host.log import log
 from gpjc_stream._mrd.limits import MAX_TEXT_BYTES, check_size
@@ -194,11 +194,9 @@ def _locate(name: str, folders: Sequence[Path]) -> Path:
 def read_chain_file(path: Path) -> str:
     """The text of a config file, in whichever encoding."""
     protect_input(path)
-    try:
+    with failing_as(f"cannot read chain {path.name}"):
         check_size(f"chain {path.name}", path.stat().st_size, MAX_TEXT_BYTES)
         return decode_xml(path.read_bytes())
-    except OSError as error:
-        raise GpjcError(f"cannot read chain {path.name}: {error.strerror}") from None
 
 
 def _is_bare(root: Element) -> bool:

@@ -35,6 +35,7 @@ class Context:
 
     _noise_folder: Path | None = None
     _scan_doubts: tuple[str, ...] = ()
+    _warnings: tuple[str, ...] = ()
     _file_doubts: Sequence[str] = ()
     _told: frozenset[str] = frozenset()
 
@@ -43,6 +44,8 @@ class Context:
 
     def warn(self, message: str) -> None:
         """Tell the user, in one line, of something doubtful that does not stop the scan."""
+        with _TELLING:
+            self._warnings += (message,)
         log.warning("%s", message)
 
     def _doubt(self, doubt: str, of_the_scan: bool = True) -> None:

@@ -6,7 +6,7 @@ import time
 import tracemalloc
 from collections.abc import Iterable
 from contextlib import closing
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -109,9 +109,7 @@ def measure(chain: Chain, context: Context, items: Iterable[object], slice_index
 
 def solver_settings(chain: Chain) -> SolverSettings:
     """The chain's properties that bear on the solver."""
-    values = chain.values()
-    names = [field.name for field in fields(SolverSettings) if field.name in values]
-    return replace(SolverSettings(**{name: values[name] for name in names}), gfactor=False)  # type: ignore[arg-type]
+    return SolverSettings.among(chain.values() | {"gfactor": False})
 
 
 def run_trial(scan: RawImage, method: str, factor: float | None, settings: SolverSettings) -> Trial:

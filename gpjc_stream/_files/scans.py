@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import h5py
 
-from gpjc_stream._errors import GpjcError
+from gpjc_stream._errors import GpjcError, failing_as
 from gpjc_stream._files import foreign, hdf5_images, hdf5_scan, stream_file
 from gpjc_stream._files.atomic import atomic_output, protect_input
 from gpjc_stream._files.gathering import Source, gather
@@ -135,14 +135,12 @@ def read_images(path: str | Path) -> list[Image]:
 
 
 def _start_of(path: Path) -> bytes:
-    try:
+    with failing_as(f"cannot read {path}"):
         if path.exists() and not path.is_file():
             raise GpjcError(f"cannot read {path}: it is not a regular file")
         with path.open("rb") as file:
             if start := file.read(1024):
                 return start
-    except OSError as error:
-        raise GpjcError(f"cannot read {path}: {error.strerror}") from None
     raise GpjcError(f"{path} is empty")
 
 

@@ -20,7 +20,7 @@ from gpjc_stream._chain.chain import Chain
 from gpjc_stream._chain.config import apply_parameters, load_chain, parse_chain
 from gpjc_stream._chain.context import Context, Stage
 from gpjc_stream._chain.runner import run_chain
-from gpjc_stream._errors import GpjcError
+from gpjc_stream._errors import GpjcError, failing_as
 from gpjc_stream._files.atomic import atomic_output, keep_copy, one_run
 from gpjc_stream._files.pulseq.applying import sequence_for
 from gpjc_stream._files.scans import write_images
@@ -91,10 +91,8 @@ class _WorkerContext(Context):
         if self.entry and (kept := self.entry.storage / "files" / name).is_file():
             return kept
         folder = self._job.storage / "files"
-        try:
+        with failing_as("the server has no usable --storage folder"):
             folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise GpjcError(f"the server has no usable --storage folder: {error.strerror}") from None
         self._files.setdefault(folder / name, _changed(folder / name))
         return folder / name
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from gpjc_stream._errors import GpjcError
+from gpjc_stream._errors import GpjcError, failing_as
 from gpjc_stream._host.log import log
 
 
@@ -30,10 +30,8 @@ def run(args: argparse.Namespace) -> None:
     from gpjc_stream._files.scans import write_images, write_scan
     from gpjc_stream._simulation import Protocol, simulate
 
-    try:
+    with failing_as(f"cannot make the folder {args.output}"):
         args.output.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise GpjcError(f"cannot make the folder {args.output}: {error.strerror}") from None
     paths = [args.output / name for name in ("demo.png", "demo-scan.h5", "demo-images.h5")]
     picture_path, scan_path, images_path = paths
     for path in paths:

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path, PureWindowsPath
 
-from gpjc_stream._errors import GpjcError
+from gpjc_stream._errors import GpjcError, failing_as
 from gpjc_stream._files.atomic import protect_input
 from gpjc_stream._files.encoding_xml import APPLIED, SEQUENCE_FILE, SEQUENCE_HASH, parameter
 from gpjc_stream._mrd.xml import parse_xml
@@ -37,7 +37,7 @@ class SequenceFile:
 
 
 def _read(path: Path, n_last: int = _MAX_BYTES) -> str:
-    try:
+    with failing_as(f"cannot read the sequence {path}"):
         if path.exists() and not path.is_file():
             raise GpjcError(f"cannot read the sequence {path}: it is not a regular file")
         with path.open("rb") as file:
@@ -45,8 +45,6 @@ def _read(path: Path, n_last: int = _MAX_BYTES) -> str:
                 raise GpjcError(f"{path} is too large for a Pulseq sequence")
             file.seek(max(0, size - n_last))
             return file.read().decode("latin-1")
-    except OSError as error:
-        raise GpjcError(f"cannot read the sequence {path}: {error.strerror}") from None
 
 
 def sequences_at(path: Path, pattern: str = "**/*") -> list[SequenceFile]:

@@ -146,15 +146,22 @@ def _resample(data: Complex, step: float) -> Complex:
         padded[..., n_out - n_negative :] = spectrum[..., n_in - n_negative :]
         padded *= np.float32(math.sqrt(step))
         return np.asarray(fft.ifft(padded, norm="forward", overwrite_x=True))
-    frequency = np.arange(n_band) - n_negative
-    spectrum = spectrum.take(frequency, axis=-1) * np.float32(math.sqrt(step))
+    spectrum = spectrum.take(np.arange(n_band) - n_negative, axis=-1) * np.float32(math.sqrt(step))
+    return fourier_series(spectrum, step / n_in, n_out)
 
-    # Bluestein's convolution evaluates the series at any spacing; SciPy's own works in double precision.
+
+def fourier_series(spectrum: Complex, step: float, n_out: int) -> Complex:
+    """The series of ``(..., frequency)`` terms, with zero at ``n // 2``, at every ``step`` of its period.
+
+    Bluestein's convolution evaluates it at any spacing; SciPy's own works in double precision.
+    """
+
     def chirp(index: Real) -> Complex:
-        return np.asarray(np.exp(1j * np.pi * step / n_in * index**2), np.complex64)
+        return np.asarray(np.exp(1j * np.pi * step * index**2), np.complex64)
 
-    size = fft.next_fast_len(n_band + n_out - 1)
-    lags = np.arange(-frequency[-1], n_out - frequency[0], dtype=float)
-    product = fft.fft(spectrum * chirp(frequency.astype(float)), size) * fft.fft(chirp(lags).conj(), size)
-    convolved = fft.ifft(product, overwrite_x=True)[..., n_band - 1 : n_band - 1 + n_out]
+    n = spectrum.shape[-1]
+    frequency, size = np.arange(n, dtype=float) - n // 2, fft.next_fast_len(n + n_out - 1)
+    lags = np.arange(-frequency[-1], n_out - frequency[0])
+    product = fft.fft(spectrum * chirp(frequency), size) * fft.fft(chirp(lags).conj(), size)
+    convolved = fft.ifft(product, overwrite_x=True)[..., n - 1 : n - 1 + n_out]
     return np.asarray(convolved * chirp(np.arange(n_out, dtype=float)))

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
 
 from gpjc_stream._errors import GpjcError
 
@@ -45,6 +46,11 @@ class SolverSettings:
     lambda_l2: float | None = None
     gfactor: bool = False
     wavelet: str = "haar"
+
+    @classmethod
+    def among(cls, properties: Mapping[str, Any]) -> SolverSettings:
+        """Those that a gadget's or a chain's properties hold."""
+        return cls(**{each.name: properties.get(each.name, each.default) for each in fields(cls)})
 
     def __post_init__(self) -> None:
         if self.solver not in SOLVERS:

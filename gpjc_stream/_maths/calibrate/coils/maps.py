@@ -9,7 +9,6 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from gpjc_stream._errors import GpjcError
-from gpjc_stream._host.threads import single_threaded_blas
 from gpjc_stream._maths.calibrate.blocks import (
     Block,
     along_lines,
@@ -78,8 +77,7 @@ class Centre:
 def estimate_coil_maps(standard: Lines, whitener: Complex, encoding: Encoding) -> CoilMaps:
     """ESPIRiT maps of the whitened channels, and where the object is."""
     check_lines(standard, whitener.shape[1], encoding, "standard ACS")
-    with single_threaded_blas():
-        return espirit_maps(centre_of(standard, whitener, encoding), map_shape(encoding))[0]
+    return espirit_maps(centre_of(standard, whitener, encoding), map_shape(encoding))[0]
 
 
 def map_shape(encoding: Encoding) -> tuple[int, ...]:

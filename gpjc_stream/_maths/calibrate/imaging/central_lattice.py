@@ -14,6 +14,7 @@ from gpjc_stream._maths.calibrate.field.basis import Basis
 from gpjc_stream._maths.calibrate.imaging.systems import Systems
 from gpjc_stream._maths.calibrate.noise import noise_variance
 from gpjc_stream._maths.model.calibration import CoilMaps, Field, MapSet, SignalModel, legendre
+from gpjc_stream._maths.model.cycles import fourier_series
 from gpjc_stream._maths.model.encoding import (
     Axes,
     Complex,
@@ -288,15 +289,6 @@ def _at_times(data: Complex, times: Real) -> Complex:
     whole = np.round(times).astype(int)
     if np.abs(times - whole).max() < 1e-3:
         return data[..., whole % n]
-    frequencies = fft.fftfreq(n, 1 / n)
-    size, step = fft.next_fast_len(n + len(times)), (times[1] - times[0]) / n
-
-    def chirp(index: Real) -> Complex:
-        return np.asarray(np.exp(1j * np.pi * step * index**2), np.complex64)
-
-    # Bluestein's convolution.
-    before = chirp(frequencies) * np.exp(2j * np.pi * frequencies * times[0] / n).astype(np.complex64)
-    spectrum = fft.fftshift(fft.fft(data, norm="forward") * before, -1)
-    lags = np.arange(-frequencies.max(), len(times) - frequencies.min())
-    convolved = fft.ifft(fft.fft(spectrum, size) * fft.fft(chirp(lags).conj(), size), overwrite_x=True)
-    return np.asarray(convolved[..., n - 1 : n - 1 + len(times)] * chirp(np.arange(len(times), dtype=float)))
+    delay = np.exp(2j * np.pi * fft.fftfreq(n) * times[0]).astype(np.complex64)
+    spectrum = fft.fftshift(fft.fft(data, norm="forward") * delay, -1)
+    return fourier_series(spectrum, (times[1] - times[0]) / n, len(times))

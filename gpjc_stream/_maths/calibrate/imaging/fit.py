@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from gpjc_stream._doubts import Code, Doubt
-from gpjc_stream._host.threads import single_threaded_blas
 from gpjc_stream._maths import thresholds
 from gpjc_stream._maths.calibrate.field.basis import PeriodicModel
 from gpjc_stream._maths.calibrate.field.fit import FieldFit, NoFitError
@@ -34,22 +33,21 @@ def fit_on_lines(lines: Lines, plain: SignalModel, period: float | None) -> Fiel
 
     plain: the calibration without a field. period: None is estimated. An error is a clause about "them".
     """
-    with single_threaded_blas():
-        if (central := CentralLattice.of(lines, plain)) is None:
-            raise NoFitError("they are not regularly sampled around the centre of k-space")
-        if len(central.mixtures) < thresholds.FEWEST_COILS:
-            raise NoFitError(f"they cannot give the field with fewer than {thresholds.FEWEST_COILS} coils")
-        cycle = 4.0 * round(plain.encoding.oversampling)  # without a field, any length is a period
-        still = Candidate.of(central, cycle, no_weights(central, cycle)[:1], FEW_VOXELS)
-        best = search(central, period) if still.solved.misfit > 0 else None
-        if best is None or best.left > 0.7:
-            if still.solved.misfit > thresholds.LINES_CLEAN:
-                raise NoFitError("no periodic field explains them")
-            return _evidence(still, None)
-        if best.solved.misfit > thresholds.LINES_REFUSED or best.stray > thresholds.STRAY_REFUSED:
-            share = max(best.solved.misfit, best.stray)
-            raise NoFitError(f"the best periodic field leaves {share:.0%} of them unexplained")
-        fit = _evidence(best, _field(best))
+    if (central := CentralLattice.of(lines, plain)) is None:
+        raise NoFitError("they are not regularly sampled around the centre of k-space")
+    if len(central.mixtures) < thresholds.FEWEST_COILS:
+        raise NoFitError(f"they cannot give the field with fewer than {thresholds.FEWEST_COILS} coils")
+    cycle = 4.0 * round(plain.encoding.oversampling)  # without a field, any length is a period
+    still = Candidate.of(central, cycle, no_weights(central, cycle)[:1], FEW_VOXELS)
+    best = search(central, period) if still.solved.misfit > 0 else None
+    if best is None or best.left > 0.7:
+        if still.solved.misfit > thresholds.LINES_CLEAN:
+            raise NoFitError("no periodic field explains them")
+        return _evidence(still, None)
+    if best.solved.misfit > thresholds.LINES_REFUSED or best.stray > thresholds.STRAY_REFUSED:
+        share = max(best.solved.misfit, best.stray)
+        raise NoFitError(f"the best periodic field leaves {share:.0%} of them unexplained")
+    fit = _evidence(best, _field(best))
     if period is None or best.period == period:
         return fit
     return replace(fit, doubts=(*fit.doubts, other_period(best.period, period)))
@@ -61,31 +59,30 @@ def refine_on_lines(lines: Lines, found: SignalModel, unmoved: SignalModel | Non
     unmoved: the same without its displacement, which is right if the phase drifts and wrong if it was the
         subject who moved. The fit keeps it only in the first case, or if this is None.
     """
-    with single_threaded_blas():
-        central = CentralLattice.of(lines, found)
-        if found.field is None or central is None or len(central.mixtures) < thresholds.FEWEST_COILS:
-            return None
-        period, weights, still = found.field.period, _weights(found.field, central), None
-        if unmoved and central.sampled is None:
-            sets = zip(unmoved.map_sets, found.map_sets, strict=True)
-            maps = (MapSet(CoilMaps(a.coils.values, b.coils.soft_mask), b.beyond) for a, b in sets)
-            still = replace(central, maps=tuple(maps))
-        drifts = found.displacement is not None
-        if not _promises(Candidate.of(central, period, weights, FEW_VOXELS // 3), still if drifts else None):
-            return None
-        start = Candidate.of(central, period, weights, FEW_VOXELS)
-        best, has_moved = sketch(start), False
-        # Motion between the blocks leaves errors of every degree, which only a fresh start forgets.
-        if still and (drifts or best.solved.misfit > thresholds.LINES_CLEAN):
-            fresh = fresh_start(still, period)
-            best, has_moved = (fresh, True) if _is_better(fresh, best, 0, 30) else (best, False)
-        if not _is_better(best, start, 0.1, 0):
-            return None
-        best = polish(best)
-        if not _is_better(best, Candidate.of(central, period, weights, MANY_VOXELS), 0.2):
-            return None
-        fit = _evidence(best, _field(best, found.field))
-        return replace(fit, has_moved=has_moved, displacement=None if has_moved else found.displacement)
+    central = CentralLattice.of(lines, found)
+    if found.field is None or central is None or len(central.mixtures) < thresholds.FEWEST_COILS:
+        return None
+    period, weights, still = found.field.period, _weights(found.field, central), None
+    if unmoved and central.sampled is None:
+        sets = zip(unmoved.map_sets, found.map_sets, strict=True)
+        maps = (MapSet(CoilMaps(a.coils.values, b.coils.soft_mask), b.beyond) for a, b in sets)
+        still = replace(central, maps=tuple(maps))
+    drifts = found.displacement is not None
+    if not _promises(Candidate.of(central, period, weights, FEW_VOXELS // 3), still if drifts else None):
+        return None
+    start = Candidate.of(central, period, weights, FEW_VOXELS)
+    best, has_moved = sketch(start), False
+    # Motion between the blocks leaves errors of every degree, which only a fresh start forgets.
+    if still and (drifts or best.solved.misfit > thresholds.LINES_CLEAN):
+        fresh = fresh_start(still, period)
+        best, has_moved = (fresh, True) if _is_better(fresh, best, 0, 30) else (best, False)
+    if not _is_better(best, start, 0.1, 0):
+        return None
+    best = polish(best)
+    if not _is_better(best, Candidate.of(central, period, weights, MANY_VOXELS), 0.2):
+        return None
+    fit = _evidence(best, _field(best, found.field))
+    return replace(fit, has_moved=has_moved, displacement=None if has_moved else found.displacement)
 
 
 def _promises(trial: Candidate, unmoved: CentralLattice | None) -> bool:

@@ -10,7 +10,6 @@ import numpy as np
 
 from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._errors import GpjcError
-from gpjc_stream._host.threads import single_threaded_blas
 from gpjc_stream._maths.calibrate.blocks import check_lines
 from gpjc_stream._maths.calibrate.coils.maps import (
     Centre,
@@ -48,8 +47,7 @@ class Wrap:
     @cached_property
     def maps(self) -> list[CoilMaps]:
         """ESPIRiT's sets of maps, which span the sensitivities of the tissues without telling them apart."""
-        with single_threaded_blas():
-            return espirit_maps(self.centre, map_shape(self.centre.encoding), self.axes)
+        return espirit_maps(self.centre, map_shape(self.centre.encoding), self.axes)
 
     def map_sets(self, field: Field | None, encoding: Encoding) -> tuple[MapSet, ...]:
         """Every set of maps that the scan needs, if the field has not told the places apart."""
@@ -62,10 +60,9 @@ def find_wrap(standard: Lines, whitener: Complex, encoding: Encoding, maps: Coil
     near = [n > 1 and sure.take([0, -1], axis).all(axis).any() for axis, n in enumerate(sure.shape[:2])]
     if not any(near):
         return None
-    with single_threaded_blas():
-        centre = centre_of(standard, whitener, encoding)
-        z, y = (bool(may) and _crosses(centre, axis) for axis, may in enumerate(near))
-        return Wrap((z, y), centre) if z or y else None
+    centre = centre_of(standard, whitener, encoding)
+    z, y = (bool(may) and _crosses(centre, axis) for axis, may in enumerate(near))
+    return Wrap((z, y), centre) if z or y else None
 
 
 def _crosses(centre: Centre, axis: int) -> bool:
@@ -99,33 +96,30 @@ def fit_wrapped_field(
 
     if whole := unwrapped(likely, 0):
         return whole
-    with single_threaded_blas():
-        centre, middle = centre_of(standard, whitener, encoding), None
-        with suppress(GpjcError):  # the whole blocks may yet fit, or else name the fault
-            middle = fit_middle(
-                standard, modulated, centre.mixtures[:_N_COILS] @ whitener, encoding, period, wraps, likely
-            )
-        if middle is None or not any(
-            doubled := _distinct(middle.field, encoding, wraps, _DEPTH, PLACES_ALIKE)
-        ):
-            try:
-                return fit_field(standard, modulated, whitener, encoding, period)
-            except NoFitError as error:
-                raise NoFitError(f"{error}; or too much tissue wraps around the field of view") from None
-        if whole := unwrapped(middle.field, 1.15 * middle.residual):
-            return replace(whole, doubts=(*middle.doubts_of(Code.PERIOD), *whole.doubts))
-        fit, unfolded = fit_unfolded(centre, modulated, whitener, middle, doubled)
-        fit = replace(fit, residual=max(fit.residual, middle.residual))  # unfolding takes up other faults
-        if fit.residual > ROUGH:
-            doubt = (
-                f"tissue wraps around the field of view, and unfolding it leaves {fit.residual:.0%} of the "
-                "modulated ACS unexplained, so expect artefacts: the subject moved or breathed, or too "
-                "much wraps"
-            )
-            return replace(fit, doubts=(*fit.doubts, Doubt(Code.WRAP, doubt)))
-        if not with_maps or _distinct(fit.field, encoding, doubled, 0, PLACES_APART) != doubled:
-            return fit
-        return replace(fit, map_sets=unfolded_sets(unfolded, doubled, wraps))
+    centre, middle = centre_of(standard, whitener, encoding), None
+    with suppress(GpjcError):  # the whole blocks may yet fit, or else name the fault
+        middle = fit_middle(
+            standard, modulated, centre.mixtures[:_N_COILS] @ whitener, encoding, period, wraps, likely
+        )
+    if middle is None or not any(doubled := _distinct(middle.field, encoding, wraps, _DEPTH, PLACES_ALIKE)):
+        try:
+            return fit_field(standard, modulated, whitener, encoding, period)
+        except NoFitError as error:
+            raise NoFitError(f"{error}; or too much tissue wraps around the field of view") from None
+    if whole := unwrapped(middle.field, 1.15 * middle.residual):
+        return replace(whole, doubts=(*middle.doubts_of(Code.PERIOD), *whole.doubts))
+    fit, unfolded = fit_unfolded(centre, modulated, whitener, middle, doubled)
+    fit = replace(fit, residual=max(fit.residual, middle.residual))  # unfolding takes up other faults
+    if fit.residual > ROUGH:
+        doubt = (
+            f"tissue wraps around the field of view, and unfolding it leaves {fit.residual:.0%} of the "
+            "modulated ACS unexplained, so expect artefacts: the subject moved or breathed, or too "
+            "much wraps"
+        )
+        return replace(fit, doubts=(*fit.doubts, Doubt(Code.WRAP, doubt)))
+    if not with_maps or _distinct(fit.field, encoding, doubled, 0, PLACES_APART) != doubled:
+        return fit
+    return replace(fit, map_sets=unfolded_sets(unfolded, doubled, wraps))
 
 
 def _distinct(field: Field | None, encoding: Encoding, wraps: Wraps, depth: float, least: float) -> Wraps:
