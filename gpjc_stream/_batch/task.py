@@ -57,10 +57,10 @@ class _NeedsMoreMemory(BaseException):
 class _WorkerContext(Context):
     def __init__(self, header_xml: str, task: Task, allowance: int, warnings: list[str]) -> None:
         super().__init__(header_xml)
-        self._task, self._allowance, self._warnings = task, allowance, warnings
+        self._task, self._allowance, self._kept = task, allowance, warnings
 
     def warn(self, message: str) -> None:
-        self._warnings.append(message)
+        self._kept.append(message)
 
     def reserve_memory(self, n_bytes: int) -> None:
         if n_bytes + _PROCESS_BYTES > self._allowance:
