@@ -9,7 +9,6 @@ import selectors
 import socket
 import ssl
 import time
-from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,13 +17,13 @@ from gpjc_stream._chain.config import read_chain_file
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._host.log import log
 from gpjc_stream._mrd import protocol
-from gpjc_stream._mrd.messages import Image, Readout
+from gpjc_stream._mrd.messages import Image, Pace, Readout
 from gpjc_stream._mrd.notices import read_notice
-from gpjc_stream._mrd.pacing import Pace
 from gpjc_stream._mrd.protocol import Event
 
 _CONNECT_TIMEOUT_S = 10.0
 _TRY_AGAIN = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
+_NOTHING = memoryview(b"")
 
 
 @dataclass
@@ -94,9 +93,9 @@ class Client:
         self, opening: Iterable[Event], items: Iterable[Event], realtime: bool = False
     ) -> Generator[Image, None, None]:
         """Send the opening messages, the items and CLOSE, and yield each image as it arrives."""
-        self.timing = Timing()
-        outbox = _Outbox(itertools.chain(opening, items, [protocol.Close()]), realtime, self.timing)
-        decoder = protocol.Decoder()
+        self.timing, self._is_all_sent, self._last_readout = Timing(), False, time.monotonic()
+        outbox, decoder = self._parts(itertools.chain(opening, items), realtime), protocol.Decoder()
+        due, part = next(outbox)
         with self._connect() as link, selectors.DefaultSelector() as selector:
             selector.register(link, selectors.EVENT_READ)
             last_activity = time.monotonic()
@@ -104,27 +103,49 @@ class Client:
                 while (events := self._receive(link, decoder)) is not None:
                     for event in events:
                         if isinstance(event, protocol.Close):
-                            if not outbox.only_close_is_left():
+                            if not self._is_all_sent:
                                 raise GpjcError(f"{self._server} closed the scan before all of it was sent")
                             return
                         if isinstance(event, Image):
-                            self.timing.wait_s = time.monotonic() - outbox.last_readout_time
+                            self.timing.wait_s = time.monotonic() - self._last_readout
                             yield event
                         else:
-                            self._heed(event)
+                            _heed(event)
                     last_activity = time.monotonic()
-                if outbox.send(link):
-                    last_activity = time.monotonic()
-                elif (pause := outbox.pause_s()) > 0:
+                if (pause := due - time.monotonic()) > 0:
                     selector.modify(link, selectors.EVENT_READ)
                     selector.select(pause)
-                    last_activity = time.monotonic()
+                elif part and (n_bytes := _send(link, part)) != 0:
+                    if n_bytes is None:  # the server's reason for hanging up may still be waiting to be read
+                        part = _NOTHING
+                    elif not (part := part[n_bytes:]):
+                        due, part = next(outbox, (0.0, _NOTHING))
                 elif (patience := last_activity + self._timeout_s - time.monotonic()) > 0:
-                    selector.modify(link, selectors.EVENT_READ | selectors.EVENT_WRITE * outbox.is_open)
+                    selector.modify(link, selectors.EVENT_READ | selectors.EVENT_WRITE * bool(part))
                     selector.select(min(patience, _CONNECT_TIMEOUT_S))
+                    continue
                 else:
-                    silence = "read nothing" if outbox.is_open else "sent nothing"
+                    silence = "read nothing" if part else "sent nothing"
                     raise GpjcError(f"{self._server} has {silence} for {self._timeout_s:g} s (--timeout)")
+                last_activity = time.monotonic()
+
+    def _parts(self, events: Iterable[Event], realtime: bool) -> Iterator[tuple[float, memoryview]]:
+        """The pieces of the events and of CLOSE, each with its due time. Resumed once it is sent."""
+        timing, pace = self.timing, Pace()
+        first = due = latest_due = 0.0
+        for event in events:
+            if isinstance(event, Readout):
+                first = first or time.monotonic()
+                due = first + pace.due_s(event) * realtime
+                latest_due = max(latest_due, due)
+            yield from ((due, memoryview(part)) for part in protocol.encode_parts(event) if len(part))
+            if isinstance(event, Readout):
+                now = self._last_readout = time.monotonic()
+                timing.n_readouts += 1
+                timing.sending_s, timing.wait_s = now - first, 0.0
+                timing.lag_s = max(timing.lag_s, now - latest_due) * realtime
+        self._is_all_sent = True
+        yield due, memoryview(protocol.encode(protocol.Close()))
 
     def _connect(self) -> socket.socket:
         try:
@@ -166,74 +187,20 @@ class Client:
         except GpjcError as error:
             raise GpjcError(f"cannot read the answer of {self._server}: {error}") from None
 
-    def _heed(self, event: Event) -> None:
-        if isinstance(event, protocol.Text | protocol.Error):
-            level, message = read_notice(event.text)
-            if level == "error" or isinstance(event, protocol.Error):
-                raise GpjcError(f"the server reports: {message}")
-            if level == "warning":
-                log.warning("%s", message)
-            else:
-                log.info("%s", message)
+
+def _send(link: socket.socket, part: memoryview) -> int | None:
+    """How many bytes fit without blocking; None if the server has hung up."""
+    try:
+        return link.send(part)
+    except _TRY_AGAIN:
+        return 0
+    except OSError:
+        return None
 
 
-class _Outbox:
-    """The messages still to be sent, taken from their source one at a time.
-
-    is_open: whether there is more to send, and a connection that takes it.
-    """
-
-    def __init__(self, events: Iterator[Event], realtime: bool, timing: Timing) -> None:
-        self._events, self._realtime, self._timing = events, realtime, timing
-        self._parts: deque[memoryview] = deque()
-        self._event: Event | None = None
-        self._pace: Pace | None = None
-        self.is_open = True
-        self._due = self._latest_due = self._first_readout_time = self.last_readout_time = time.monotonic()
-        self._take_next()
-
-    def pause_s(self) -> float:
-        """The time until the next message is due."""
-        return self._due - time.monotonic() if self.is_open else 0.0
-
-    def only_close_is_left(self) -> bool:
-        return self._event is None or isinstance(self._event, protocol.Close)
-
-    def send(self, link: socket.socket) -> bool:
-        """Send what is due and fits without blocking; returns whether that was anything."""
-        if not self.is_open or self.pause_s() > 0:
-            return False
-        try:
-            n_bytes = link.send(self._parts[0])
-        except _TRY_AGAIN:
-            return False
-        except OSError:  # the server's reason for hanging up may still be waiting to be read
-            self.is_open = False
-            return False
-        if rest := self._parts.popleft()[n_bytes:]:
-            self._parts.appendleft(rest)
-        if not self._parts:
-            if isinstance(self._event, Readout):
-                self._note_readout_sent()
-            self._take_next()
-        return True
-
-    def _note_readout_sent(self) -> None:
-        now = self.last_readout_time = time.monotonic()
-        self._timing.n_readouts += 1
-        self._timing.sending_s, self._timing.wait_s = now - self._first_readout_time, 0.0
-        if self._realtime:
-            self._timing.lag_s = max(self._timing.lag_s, now - self._latest_due)
-
-    def _take_next(self) -> None:
-        self._event = event = next(self._events, None)
-        self.is_open = event is not None
-        if event is not None:
-            self._parts.extend(memoryview(part) for part in protocol.encode_parts(event) if len(part))
-        if isinstance(event, Readout):
-            if self._pace is None:
-                self._pace = Pace()
-                self._due = self._latest_due = self._first_readout_time = time.monotonic()
-            if self._realtime:
-                self._due = self._first_readout_time + self._pace.due_s(event)
-                self._latest_due = max(self._latest_due, self._due)
+def _heed(event: Event) -> None:
+    if isinstance(event, protocol.Text | protocol.Error):
+        level, message = read_notice(event.text)
+        if level == "error" or isinstance(event, protocol.Error):
+            raise GpjcError(f"the server reports: {message}")
+        (log.warning if level == "warning" else log.info)("%s", message)

@@ -24,18 +24,14 @@ import gpjc_stream._scan.items  # noqa: F401  (loads the classes that items are 
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._mrd.messages import Waveform, ismrmrd
 
-_WAVEFORM_ID = int.from_bytes(b"gp", "little")
-_MARK = int.from_bytes(b"gpjc", "little")
+_MARKS = int.from_bytes(b"gp", "little"), int.from_bytes(b"gpjc", "little")
 _MORE_FOLLOWS = 1
 _MAX_BYTES = 4 * 0xFFFF
 
 
 def is_carrier(item: object) -> bool:
     """Whether this is a waveform that ``pack`` made."""
-    return isinstance(item, Waveform) and (item.head.waveform_id, item.head.measurement_uid) == (
-        _WAVEFORM_ID,
-        _MARK,
-    )
+    return isinstance(item, Waveform) and (item.head.waveform_id, item.head.measurement_uid) == _MARKS
 
 
 def pack(item: object) -> Iterator[Waveform]:
@@ -46,7 +42,7 @@ def pack(item: object) -> Iterator[Waveform]:
     payload += bytes(-len(payload) % 4)
     for start in range(0, len(payload), _MAX_BYTES):
         head = ismrmrd.WaveformHeader()
-        head.version, head.waveform_id, head.measurement_uid = 1, _WAVEFORM_ID, _MARK
+        head.version, head.waveform_id, head.measurement_uid = 1, *_MARKS
         head.flags = _MORE_FOLLOWS if start + _MAX_BYTES < len(payload) else 0
         yield Waveform(head, np.frombuffer(memoryview(payload)[start : start + _MAX_BYTES], "<u4")[None])
 

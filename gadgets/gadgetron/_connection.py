@@ -38,7 +38,7 @@ class ModuleConnection:
         self._reading = threading.Lock()
         self._peer_closed = False
         connection.socket.close = self._socket.close  # or the package would send a second CLOSE
-        if _started_by_gadgetron():
+        if getattr(sys.modules["__main__"].__spec__, "name", None) == "gadgetron.__main__":
             logging.getLogger("numba").setLevel(logging.WARNING)  # the package turns on every debug message
             threading.Thread(target=_exit_with_parent, args=(os.getppid(),), daemon=True).start()
 
@@ -81,10 +81,6 @@ class ModuleConnection:
             with suppress(TimeoutError):
                 while self._socket.recv(1 << 20):
                     pass
-
-
-def _started_by_gadgetron() -> bool:
-    return getattr(sys.modules["__main__"].__spec__, "name", None) == "gadgetron.__main__"
 
 
 def _exit_with_parent(parent: int) -> None:

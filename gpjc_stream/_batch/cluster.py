@@ -7,25 +7,56 @@ import socket
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import distributed
 from distributed.comm.addressing import get_address_host_port
 
-from gpjc_stream._batch.placement import Worker, place
 from gpjc_stream._batch.task import Outcome, Task, reconstruct
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._host.limits import default_budget, gigabytes
 from gpjc_stream._host.threads import n_threads
 
+HEADROOM = 1.25
+"""An estimate grows a little as lines arrive, so a scan is given this much more where there is room."""
 MAX_LOST_WORKERS = 3
 """A scan that was on this many workers as they died is taken for the cause."""
 _CONNECT_TIMEOUT_S = 10
 _NO_WORKER_TIMEOUT_S = 120
 _POLL_S = 0.25
+_WORKER_LOST = OSError, distributed.KilledWorker, distributed.TimeoutError, distributed.CancelledError
+
+
+@dataclass(frozen=True)
+class Worker:
+    """A worker's memory, in bytes: what it may use itself, and what all the workers on its host may."""
+
+    host: str
+    own_bytes: int
+    host_bytes: int
+
+
+def place(
+    needed_bytes: int, workers: Mapping[str, Worker], given: Mapping[str, int]
+) -> tuple[str, int] | None:
+    """An idle worker that has room, and the bytes to give it; None if the scan has to wait.
+
+    A scan gets at least the worker's even share of its host, which is all that most scans need.
+
+    needed_bytes: 0 while unknown.
+    given: the bytes given to each busy worker.
+    """
+    for address, worker in workers.items():
+        if address not in given:
+            neighbours = [each for each in workers if workers[each].host == worker.host]
+            room = min(worker.own_bytes, worker.host_bytes - sum(given.get(each, 0) for each in neighbours))
+            share = min(worker.own_bytes, worker.host_bytes // len(neighbours))
+            if room >= (needed_bytes or share):
+                return address, min(room, max(share, int(HEADROOM * needed_bytes)))
+    return None
 
 
 @contextmanager
@@ -121,7 +152,9 @@ class Dispatcher:
             if address in self._workers and not job.future.done():
                 continue
             del self._running[address]
-            outcome = self._result(job.future) if address in self._workers else None
+            outcome: Outcome | None = None
+            with suppress(*_WORKER_LOST):
+                outcome = job.future.result(_CONNECT_TIMEOUT_S) if address in self._workers else None
             job.future.cancel()
             if outcome is None:
                 job.n_lost_workers += 1
@@ -136,15 +169,6 @@ class Dispatcher:
                 most = max(worker.own_bytes for worker in self._workers.values())
                 job.needed_bytes = max(outcome.needed_bytes, most if job.needed_bytes else 0)
                 self._waiting.appendleft(job)
-
-    @staticmethod
-    def _result(future: Any) -> Outcome | None:
-        """None if it was lost with its worker."""
-        try:
-            outcome: Outcome = future.result(_CONNECT_TIMEOUT_S)
-        except (OSError, distributed.KilledWorker, distributed.TimeoutError, distributed.CancelledError):
-            return None
-        return outcome
 
     def _submit(self) -> Iterator[tuple[Task, Outcome]]:
         while self._waiting and self._workers:

@@ -48,10 +48,7 @@ class Outcome:
 
 
 class _NeedsMoreMemory(BaseException):
-    """Not an Exception: a gadget must not handle it, and nothing is to be rescued."""
-
-    def __init__(self, n_bytes: int) -> None:
-        self.n_bytes = n_bytes
+    """With the bytes needed. Not an Exception: a gadget must not handle it, and nothing is to be rescued."""
 
 
 class _WorkerContext(Context):
@@ -84,7 +81,7 @@ def reconstruct(task: Task, allowance: int) -> Outcome:
                 notes = RunNotes(task.chain.settings(), warnings)
                 save_images(results, [task.output], scan.header_xml, task.overwrite, notes=notes)
     except _NeedsMoreMemory as shortage:
-        return Outcome(needed_bytes=shortage.n_bytes)
+        return Outcome(needed_bytes=shortage.args[0])
     except Exception as error:
         failure = describe_failure(error)
     finally:

@@ -69,6 +69,13 @@ class Chain:
         parsed = (step.gadget.parse_settings(step.settings) for step in reversed(self.steps))
         return {name: value for values in parsed for name, value in values.items()}
 
+    def through_calibration(self) -> Chain:
+        """The steps up to and including the calibration gadget."""
+        for count, step in enumerate(self.steps, 1):
+            if step.classname == "CalibrationGadget":
+                return replace(self, steps=self.steps[:count])
+        raise GpjcError("the chain has no CalibrationGadget")
+
     def stored_files(self) -> dict[str, list[str]]:
         """The files that it reads, by property. The first of each is the one that the property names."""
         values = self.values()

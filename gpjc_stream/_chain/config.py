@@ -29,8 +29,6 @@ _ONLY_A_DECLARATION = re.compile(r"\s*(<\?xml[^>]*>\s*)?")
 _MEANS_DEFAULT = ("", "openrecon")
 """What a console sends for a chain's name when it has none of its own."""
 _MAX_NAMED_KEYS = 20
-_NAMES_CHAIN = "chain"
-_NAMES_PEER = "peer"
 
 
 def load_chain(name: str, folders: Sequence[Path] = ()) -> Chain:
@@ -83,7 +81,7 @@ def is_from_gadgetron(xml: str) -> bool:
         return bool(xml.strip())
     try:
         root = parse_xml(xml, "the config")
-        return _is_bare(root) or (_NAMES_PEER, "gadgetron") in map(read_property, root.iter("property"))
+        return _is_bare(root) or ("peer", "gadgetron") in map(read_property, root.iter("property"))
     except GpjcError:
         return False
 
@@ -208,7 +206,7 @@ def _parse(xml: str, what: str, folders: Sequence[Path], may_name_chain: bool) -
     if _is_bare(root) and may_name_chain:
         _only(root, ("property",), what)
         settings = _properties(root)
-        return load_chain(settings.pop(_NAMES_CHAIN, DEFAULT_CHAIN), folders).with_settings(settings)
+        return load_chain(settings.pop("chain", DEFAULT_CHAIN), folders).with_settings(settings)
     if root.tag == "gadgetronStreamConfiguration":
         _only(root, ("reader", "writer", "gadget"), what)
         gadgets = root.findall("gadget")
@@ -271,8 +269,8 @@ def _properties(parent: Element) -> dict[str, str]:
     for name, value in map(read_property, parent.findall("property")):
         if settings.setdefault(name, value) != value:
             raise GpjcError(f"property {name[:80]!r} is set twice, to different values")
-    if (peer := settings.pop(_NAMES_PEER, "client")) not in ("client", "gadgetron"):
-        raise GpjcError(f"property {_NAMES_PEER} must be client | gadgetron, not {peer[:80]!r}")
+    if (peer := settings.pop("peer", "client")) not in ("client", "gadgetron"):
+        raise GpjcError(f"property peer must be client | gadgetron, not {peer[:80]!r}")
     return settings
 
 

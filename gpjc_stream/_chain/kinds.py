@@ -46,11 +46,7 @@ def _bounded(convert: Callable[[str], _Number], minimum: float, maximum: float) 
     return parse
 
 
-def _truth(text: str) -> bool:
-    return ("false", "true", "0", "1").index(text.lower()) % 2 == 1
-
-
-BOOLEAN = Kind("true | false", _truth)
+BOOLEAN = Kind("true | false", lambda text: ("false", "true", "0", "1").index(text.lower()) % 2 == 1)
 TEXT = Kind("text", str)
 
 

@@ -75,10 +75,6 @@ class _Queue:
                 self._closed, self._complete = True, complete
                 self._changed.notify_all()
 
-    def discard_rest(self) -> None:
-        """The reader has finished: drop every item until the end, so that the writer never waits."""
-        deque(self, maxlen=0)
-
     def cancel(self) -> None:
         """Drop the items, and cancel the reader and the writer."""
         with self._changed:
@@ -118,8 +114,8 @@ def run_chain(
             for item in produce():
                 queues[index].put(item)
                 del item  # or it would live for as long as the next one takes
-            if index > 0:
-                queues[index - 1].discard_rest()
+            if index > 0:  # drop what the gadget has left unread, so that the one before never waits
+                deque(queues[index - 1], maxlen=0)
             complete = True
         except _Cancelled:
             pass

@@ -6,20 +6,22 @@ import argparse
 import gc
 import importlib
 import io
+import logging
 import os
 import pkgutil
 import signal
 import sys
 import threading
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
 from gpjc_stream._cli import commands
-from gpjc_stream._cli.terminal import logging_to_terminal
 from gpjc_stream._files.atomic import one_run
 from gpjc_stream._host.allocator import reuse_freed_memory
+from gpjc_stream._host.log import Relay, log
+from gpjc_stream._host.progress import bars_hidden, close_bars
 from gpjc_stream._mrd.notices import describe_failure, one_line
 
 _DESCRIPTION = "Reconstruct Wave-CAIPI, FRONSAC and local-B0-coil scans, from a file or as they stream in."
@@ -88,7 +90,7 @@ def _run(arguments: Sequence[str]) -> int:
     """With ``GPJC_DEBUG`` set, a failure keeps its traceback."""
     try:
         args = build_parser(arguments[0] if arguments else None).parse_args(arguments)
-        with logging_to_terminal(), nullcontext() if args.serves else one_run(_inputs(args)):
+        with _logging_to_terminal(), nullcontext() if args.serves else one_run(_inputs(args)):
             args.run(args)
     except _UsageError as error:
         return _fail(one_line(str(error)), _MISUSED)
@@ -111,3 +113,24 @@ def _inputs(args: argparse.Namespace) -> list[Path]:
 def _fail(message: str, status: int) -> int:
     print(f"gpjc: error: {message}", file=sys.stderr, flush=True)
     return status
+
+
+def _show(level: str, message: str) -> None:
+    is_note = level == "info"
+    line = one_line(message) if is_note else f"gpjc: {level}: {one_line(message)}"
+    with suppress(OSError), bars_hidden():  # a reader that has gone must not cost the images
+        print(line, file=sys.stdout if is_note else sys.stderr, flush=True)
+
+
+@contextmanager
+def _logging_to_terminal() -> Iterator[None]:
+    """Show the log on standard output and warnings on standard error, and leave no progress bar behind."""
+    handlers, level, propagate = log.handlers, log.level, log.propagate
+    log.handlers, log.propagate = [Relay(_show)], False
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.handlers, log.propagate = handlers, propagate
+        log.setLevel(level)
+        close_bars()

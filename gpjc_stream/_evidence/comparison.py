@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, NullFormatter
 
 from gpjc_stream._evidence import figures, metrics
-from gpjc_stream._evidence.drawing import new_figure, panels, plane_tiles, tile_sheet
+from gpjc_stream._evidence.drawing import new_figure, plane_tiles, tile_sheet
 from gpjc_stream._evidence.page import Page
 from gpjc_stream._evidence.report import describe_sampling
 from gpjc_stream._evidence.sweep import RawImage, Trial
@@ -145,8 +145,8 @@ def to_html(
 
 def _curves(rows: Sequence[Row]) -> Figure:
     names = [name for name in ("nrmse_percent", "ssim", "gfactor_mean") if rows[0].values[name] is not None]
-    figure = new_figure(3.4)
-    for panel, name in zip(panels(figure, 1, len(names)), names, strict=True):
+    figure, panels = new_figure(3.4, len(names))
+    for panel, name in zip(panels, names, strict=True):
         for method, label in _NAMES.items():
             chosen = sorted(
                 (row for row in rows if row.trial.method == method), key=lambda row: row.trial.factor

@@ -31,12 +31,11 @@ class Tile:
     aspect: float = 1.0
 
 
-def new_figure(height_inches: float, width_inches: float = WIDTH_INCHES) -> Figure:
-    return Figure((width_inches, height_inches), dpi=100, layout="constrained")
-
-
-def panels(figure: Figure, n_rows: int, n_columns: int) -> list[Panel]:
-    return list(figure.subplots(n_rows, n_columns, squeeze=False).flat)
+def new_figure(
+    height_inches: float, n_columns: int = 1, n_rows: int = 1, width_inches: float = WIDTH_INCHES
+) -> tuple[Figure, list[Panel]]:
+    figure = Figure((width_inches, height_inches), dpi=100, layout="constrained")
+    return figure, list(figure.subplots(n_rows, n_columns, squeeze=False).flat)
 
 
 def plane_tiles(title: str, volume: NDArray[Any], fov_mm: Vector) -> list[Tile]:
@@ -62,8 +61,8 @@ def tile_sheet(
     side = min(4.5, (WIDTH_INCHES - margin) / n_columns)
     tallest = min(1.5, max(tile.aspect * len(tile.values) / tile.values.shape[1] for tile in tiles))
     heading = 0.15 + 0.17 * max(tile.title.count("\n") + 1 for tile in tiles)
-    figure = new_figure(n_rows * (side * tallest + heading), side * n_columns + margin)
-    places = panels(figure, n_rows, n_columns)
+    height, width = n_rows * (side * tallest + heading), side * n_columns + margin
+    figure, places = new_figure(height, n_columns, n_rows, width)
     shades = colormaps[colours].with_extremes(bad="0.8")
     for place in places:
         place.set_axis_off()

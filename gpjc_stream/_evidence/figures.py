@@ -9,7 +9,7 @@ from matplotlib.colors import LogNorm, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from gpjc_stream._evidence.drawing import Tile, new_figure, panels, phase_colours, plane_tiles, tile_sheet
+from gpjc_stream._evidence.drawing import Tile, new_figure, phase_colours, plane_tiles, tile_sheet
 from gpjc_stream._evidence.efficiency import Model, interpolation_maps
 from gpjc_stream._evidence.recording import Recording
 from gpjc_stream._files.export.stacks import Stack, display_window
@@ -58,8 +58,7 @@ def sampling(solved: Solved) -> Figure:
             f"C{index}" if states[1:] else "w"
         )
     n_z, n_y, _ = mask.shape
-    figure = new_figure(1.3 if n_z == 1 else 4.5)
-    (panel,) = panels(figure, 1, 1)
+    figure, (panel,) = new_figure(1.3 if n_z == 1 else 4.5)
     panel.imshow(mask, interpolation="nearest", origin="lower", extent=(*_edges(n_y), *_edges(n_z)))
     if n_z == 1:
         panel.set(xlabel="ky (lines)", yticks=[], aspect="auto")
@@ -71,8 +70,7 @@ def sampling(solved: Solved) -> Figure:
 def misfit(solved: Solved) -> Figure:
     """The residual along ky, over k-space and in the image, with the states together."""
     residuals, encoding = solved.solution.residuals, solved.calibration.encoding
-    figure = new_figure(3.6)
-    by_line, in_k, in_image = panels(figure, 1, 3)
+    figure, (by_line, in_k, in_image) = new_figure(3.6, 3)
     for index, each in enumerate(residuals):
         ky, n_cells = each.by_ky(np.ones_like(each.power))
         for cells, style, label in ((each.power, ".-", "residual"), (each.allowed, ":", "healthy level")):
@@ -148,8 +146,7 @@ def field_swing(solved: Solved, field: Field, fit: FieldFit | None) -> Figure:
     times, step = np.linspace(0, span, min(1000, round(64 * span / field.period) + 1)), 1e-2
     axes = grid_axes(tuple(min(n, 16) for n in solved.calibration.encoding.matrix))
     support = solved.calibration.coils.support(axes)
-    figure = new_figure(2.8)
-    panel, *others = panels(figure, 1, 2 if fit else 1)
+    figure, (panel, *others) = new_figure(2.8, 2 if fit else 1)
     if fit is not None:
         others[0].plot(fit.times, 100 * fit.residual_by_time, "k.")
         top = max(1, 150 * fit.residual_by_time.max(initial=0))
@@ -170,8 +167,7 @@ def field_swing(solved: Solved, field: Field, fit: FieldFit | None) -> Figure:
 
 def singular_values(solved: Solved) -> Figure:
     values, n_kept = solved.compression.singular_values, n_kept_values(solved)
-    figure = new_figure(3.2)
-    (panel,) = panels(figure, 1, 1)
+    figure, (panel,) = new_figure(3.2)
     rank = np.arange(1, len(values) + 1)
     for label, part in (("kept", slice(n_kept)), ("dropped", slice(n_kept, None))):
         if len(rank[part]):
@@ -224,8 +220,7 @@ def interpolation(solved: Solved) -> Figure:
         if is_volume
         else ("uncompressed", Model(model.calibration, None), "kx", kx)
     )
-    figure = new_figure(6.4)
-    places = panels(figure, 2, 3)
+    figure, places = new_figure(6.4, 3, 2)
     for column, (title, which, name, across) in enumerate(views):
         k = np.zeros((len(ky), len(across), 3))
         k[..., 1], k[..., 0 if name == "kz" else 2] = ky[:, None], across
@@ -256,8 +251,7 @@ def interpolation(solved: Solved) -> Figure:
 
 def convergence(solved: Solved) -> Figure:
     history = solved.solution.convergence
-    figure = new_figure(2.8)
-    (panel,) = panels(figure, 1, 1)
+    figure, (panel,) = new_figure(2.8)
     panel.semilogy(np.arange(len(history) + 1), np.maximum([1, *history], 1e-6), ".-")
     panel.set(xlabel="iteration", ylabel="residual over data")
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -266,8 +260,7 @@ def convergence(solved: Solved) -> Figure:
 
 def timeline(recording: Recording) -> Figure:
     names = list(dict.fromkeys(stage.name for stage in sorted(recording.stages, key=lambda each: each.start)))
-    figure = new_figure(1.4 + 0.3 * len(names))
-    (panel,) = panels(figure, 1, 1)
+    figure, (panel,) = new_figure(1.4 + 0.3 * len(names))
     for kind, colour in _BLOCK_COLOURS.items():
         if blocks := [block for block in recording.blocks if block.kind == kind]:
             for row, spans in enumerate(([each.stamped for each in blocks], [each.read for each in blocks])):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from gpjc_stream._chain.chain import Chain
 from gpjc_stream._chain.context import Context, Stage, TerminalContext
@@ -14,8 +14,7 @@ from gpjc_stream._errors import GpjcError
 from gpjc_stream._files.scans import Scan
 from gpjc_stream._host.progress import show_progress
 from gpjc_stream._maths.calibrate.field.fit import FieldFit
-from gpjc_stream._mrd.messages import Image, Readout, ismrmrd
-from gpjc_stream._mrd.pacing import Pace
+from gpjc_stream._mrd.messages import Image, Pace, Readout, ismrmrd
 from gpjc_stream._scan.events import Fitted, Solved
 
 
@@ -65,9 +64,7 @@ class Recording(TerminalContext):
         """Reconstruct the scan, as fast as it can be read or at the pace of its time stamps."""
         try:
             with closing(run_chain(chain, self, self._timed(scan, realtime), doubts=scan.doubts)) as results:
-                for result in results:
-                    if isinstance(result, Image):
-                        self.images.append(result)
+                self.images.extend(result for result in results if isinstance(result, Image))
             if not self.solved:
                 raise GpjcError("the scan gave no image: it has no imaging readouts, or the chain makes none")
         except GpjcError as error:
@@ -88,10 +85,9 @@ class Recording(TerminalContext):
         show_progress("reading", 1, 1)
 
     def _extend(self, kind: str, stamped: float, read: float) -> None:
-        if not self.blocks:
-            self.blocks.append(Stretch(kind, (stamped, stamped), (read, read)))
-        elif (last := self.blocks[-1]).kind == kind:
-            self.blocks[-1] = replace(last, stamped=(last.stamped[0], stamped), read=(last.read[0], read))
+        last = self.blocks[-1] if self.blocks else Stretch("", (stamped, stamped), (read, read))
+        if last.kind == kind:
+            self.blocks[-1] = Stretch(kind, (last.stamped[0], stamped), (last.read[0], read))
         else:
             self.blocks.append(Stretch(kind, (last.stamped[1], stamped), (last.read[1], read)))
 

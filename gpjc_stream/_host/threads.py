@@ -6,7 +6,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 from typing import TypeVar
 
@@ -41,54 +41,42 @@ def _pool(_process_id: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(n_threads(), _THREAD_NAME)
 
 
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
+_blas = cache(ThreadpoolController)
 _blas_lock = threading.Lock()
 _blas_limit, _is_limited = ExitStack(), False
-_limiting: list[int] = []
-_exempt: set[int] = set()
-"""The threads that are within `single_threaded_blas`, and those that run the user's own code."""
-
-
-def _adjust_blas() -> None:
-    global _is_limited
-    if _is_limited != (wanted := bool(_limiting) and not _exempt):
-        _blas_limit.enter_context(_blas().limit(limits=1, user_api="blas")) if wanted else _blas_limit.close()
-        _is_limited = wanted
+_wishes: list[tuple[int, bool]] = []
+"""Of each open block, in order: its thread, and whether it wants BLAS limited. A thread's last one counts."""
 
 
 @contextmanager
-def single_threaded_blas() -> Iterator[None]:
+def _wishing(limited: bool) -> Iterator[None]:
+    def adjust() -> None:
+        global _is_limited
+        if _is_limited != (wanted := set(dict(_wishes).values()) == {True}):
+            _blas_limit.close()
+            if wanted:
+                _blas_limit.enter_context(_blas().limit(limits=1, user_api="blas"))
+            _is_limited = wanted
+
+    with _blas_lock:
+        _wishes.append(wish := (threading.get_ident(), limited))
+        adjust()
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _wishes[:] = [each for each in _wishes if each is not wish]
+            adjust()
+
+
+def single_threaded_blas() -> AbstractContextManager[None]:
     """Keep BLAS on the calling thread. The limit is process-wide, so the last user out restores it."""
-    with _blas_lock:
-        was_exempt = _exempt & {caller := threading.get_ident()}
-        _exempt.discard(caller)
-        _limiting.append(caller)
-        _adjust_blas()
-    try:
-        yield
-    finally:
-        with _blas_lock:
-            _limiting.remove(caller)
-            _exempt.update(was_exempt)
-            _adjust_blas()
+    return _wishing(True)
 
 
-@contextmanager
-def users_blas() -> Iterator[None]:
+def users_blas() -> AbstractContextManager[None]:
     """Give BLAS its own threads back while the user's code runs beside ours."""
-    with _blas_lock:
-        _exempt.add(caller := threading.get_ident())
-        _adjust_blas()
-    try:
-        yield
-    finally:
-        with _blas_lock:
-            _exempt.discard(caller)
-            _adjust_blas()
+    return _wishing(False)
 
 
 def parallel_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:

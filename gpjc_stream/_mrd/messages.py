@@ -1,4 +1,4 @@
-"""The data that enter and leave a chain."""
+"""The data that enter and leave a chain, and the pace at which a scanner sent them."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ with warnings.catch_warnings():  # importing ismrmrd switches every warning on f
 
 TICK_S = 2.5e-3
 """The unit of acquisition time stamps, in seconds."""
+_LONGEST_PAUSE_S = 30.0
+"""A greater jump of the time stamps is midnight, or another measurement, and is not waited out."""
 
 
 def flag_bits(*flags: int) -> int:
@@ -59,3 +61,19 @@ class Image:
     head: Any
     data: NDArray[Any]
     meta: dict[str, list[str]] = field(default_factory=dict)
+
+
+class Pace:
+    """Follows a scan's time stamps."""
+
+    def __init__(self) -> None:
+        self._stamp: int | None = None
+        self._elapsed_s = 0.0
+
+    def due_s(self, readout: Readout) -> float:
+        """When the next readout is due, in seconds from the first."""
+        stamp = readout.head.acquisition_time_stamp
+        if self._stamp is not None and abs(step := (stamp - self._stamp) * TICK_S) <= _LONGEST_PAUSE_S:
+            self._elapsed_s += step
+        self._stamp = stamp
+        return self._elapsed_s

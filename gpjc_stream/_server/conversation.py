@@ -10,8 +10,7 @@ from gpjc_stream._mrd import protocol
 from gpjc_stream._mrd.limits import MAX_TEXT_BYTES, check_size
 from gpjc_stream._mrd.notices import describe_failure
 from gpjc_stream._mrd.protocol import Decoder, Event, StreamCutError, encode
-from gpjc_stream._peers.noise_summary import summarise_noise
-from gpjc_stream._peers.queries import answer_query
+from gpjc_stream._peers.queries import answer_query, summarise_noise
 from gpjc_stream._server import rates
 from gpjc_stream._server.link import Link
 from gpjc_stream._server.logs import log_event
@@ -91,7 +90,9 @@ class Conversation:
                         return None
             else:
                 if not n_bytes:
-                    return self._end_without_close(decoder)
+                    decoder.finish()
+                    cut = f"the stream was cut short before its CLOSE, after {self._record.readouts} readouts"
+                    return self._cut(cut) if self._has_config or self._scan else None
                 for event in decoder.received(n_bytes):
                     if self._take(event):
                         return None
@@ -99,11 +100,6 @@ class Conversation:
             if not decoder.n_complete_bytes and time.monotonic() - connected > min(GREETING_S, idle_timeout):
                 return self._cut(f"timed out: no message came within {min(GREETING_S, idle_timeout):g} s")
         return self._fail(SHUTDOWN)
-
-    def _end_without_close(self, decoder: Decoder) -> None:
-        decoder.finish()
-        if self._has_config or self._scan:
-            self._cut(f"the stream was cut short before its CLOSE, after {self._record.readouts} readouts")
 
     def _take(self, event: Event) -> bool:
         """Act on a message; True if it is the last."""
@@ -117,8 +113,9 @@ class Conversation:
             case protocol.Close():
                 if self._scan:
                     self._scan.add(event)
-                else:
-                    self._summarise_noise()
+                elif summary := summarise_noise(self._record.config_xml, self._services.storage / "noise"):
+                    # A config with no header asks a question. A TEXT in reply would abort Gadgetron's client.
+                    self._reply.send(encode(protocol.DependencyReply(summary)))
                 return True
             case protocol.Query():
                 self._reply.send(encode(protocol.Response(event.correlation_id, answer_query(event.text))))
@@ -176,11 +173,6 @@ class Conversation:
             self._scan.add_parameters(text)
         else:
             self._record.parameters.append(text)
-
-    def _summarise_noise(self) -> None:
-        """A config with no header asks a question, and a TEXT in reply would abort Gadgetron's client."""
-        if summary := summarise_noise(self._record.config_xml or "", self._services.storage / "noise"):
-            self._reply.send(encode(protocol.DependencyReply(summary)))
 
     def _cut(self, message: str) -> None:
         if self._scan:

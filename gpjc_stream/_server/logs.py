@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime, timezone
 
+from gpjc_stream._host.log import Relay, log
+
 _MAX_TEXT = 2000
 _STDERR = 2
 _lines: queue.Queue[bytes | None] = queue.Queue(maxsize=10_000)
@@ -29,23 +31,13 @@ def log_event(event: str, level: str = "info", **fields: object) -> None:
         _lines.put_nowait(line.encode() + b"\n")
 
 
-class _Relay(logging.Handler):
-    def __init__(self, note: Callable[[str, str], None]) -> None:
-        super().__init__()
-        self._note = note
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self._note(record.levelname.lower(), record.getMessage())
-
-
 def route_logging(note: Callable[[str, str], None]) -> None:
     """Give ``note`` alone the level and text of what ``logging`` and ``warnings`` report in this process."""
-    logging.basicConfig(handlers=[_Relay(note)], level=logging.WARNING, force=True)
+    logging.basicConfig(handlers=[Relay(note)], level=logging.WARNING, force=True)
     logging.captureWarnings(True)
-    ours = logging.getLogger("gpjc")
-    ours.handlers.clear()
-    ours.propagate = True
-    ours.setLevel(logging.INFO)
+    log.handlers.clear()
+    log.propagate = True
+    log.setLevel(logging.INFO)
 
 
 def _write_lines() -> None:

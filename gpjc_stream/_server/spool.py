@@ -71,10 +71,8 @@ class Entry:
         self.scan_id = scan_id
         stem = folder / scan_id
         self.stream_path, self.record_path = stem.with_suffix(".mrd"), stem.with_suffix(".json")
-        self.image_stream_path, self.images_path = (
-            stem.with_suffix(".images.mrd"),
-            stem.with_suffix(".images.h5"),
-        )
+        self.image_stream_path = stem.with_suffix(".images.mrd")
+        self.images_path = stem.with_suffix(".images.h5")
         self.chain_path, self.storage = stem.with_suffix(".chain.xml"), stem.with_suffix(".storage")
         self.descriptor, self.size, self._max_bytes = -1, 0, max_bytes
 

@@ -14,19 +14,11 @@ import psutil
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._host.limits import gigabytes
 from gpjc_stream._mrd.notices import describe_failure
+from gpjc_stream._server import worker_messages
 from gpjc_stream._server.backlog import Backlog, Parts
 from gpjc_stream._server.fork_client import WorkerProcess
 from gpjc_stream._server.services import Services
-from gpjc_stream._server.worker_messages import (
-    Failure,
-    Job,
-    Note,
-    Notice,
-    NotStored,
-    Reserve,
-    Storing,
-    Success,
-)
+from gpjc_stream._server.worker_messages import Failure, Job, Reserve, Storing, Success
 
 SHUTDOWN = Failure("shutdown", "the server was stopped before the scan had finished")
 
@@ -102,7 +94,7 @@ class Supervisor:
         self._services.metrics.active.dec()
         verdict = self._verdicts[0]
         if self._storing and isinstance(verdict, Failure) and verdict != self._storing.outcome:
-            self._on_report(NotStored("the images", verdict.message))
+            self._on_report(worker_messages.NotStored("the images", verdict.message))
             verdict = self._storing.outcome
         if verdict:
             self._on_end(verdict if isinstance(verdict, Failure) else None)
@@ -179,7 +171,7 @@ class Supervisor:
                     self._delivering = True
                     self._on_report(report)
                     self._delivering = False
-                if not isinstance(report, Note):
+                if not isinstance(report, worker_messages.Note):
                     self._last_sign = time.monotonic()
         except (EOFError, OSError):
             if not self._decided.is_set():
@@ -192,7 +184,9 @@ class Supervisor:
         self._on_report(Reserve(n_bytes))
         self._admit(worker)
         if self._wanted is not None and not self._decided.is_set():
-            self._on_report(Notice(f"the scan is queued until {gigabytes(n_bytes)} of memory is free"))
+            self._on_report(
+                worker_messages.Notice(f"the scan is queued until {gigabytes(n_bytes)} of memory is free")
+            )
 
     def _admit(self, worker: WorkerProcess) -> None:
         with self._admitting:

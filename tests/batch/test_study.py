@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from gpjc_stream._batch.placement import Worker, place
+from gpjc_stream._batch.cluster import Worker, place
 from gpjc_stream._batch.study import RECORD_NAME, Study
 from gpjc_stream._chain.config import parse_chain
 from gpjc_stream._errors import GpjcError

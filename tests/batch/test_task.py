@@ -1,4 +1,4 @@
-from gpjc_stream._batch.placement import HEADROOM
+from gpjc_stream._batch.cluster import HEADROOM
 from gpjc_stream._batch.task import Task, reconstruct
 from gpjc_stream._chain.config import load_chain
 from gpjc_stream._files.scans import read_images, write_scan

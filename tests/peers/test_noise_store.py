@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from gpjc_stream._chain.context import Context
-from gpjc_stream._peers.noise_summary import summarise_noise
+from gpjc_stream._peers.queries import summarise_noise
 from gpjc_stream._scan.stores import noise_store
 from gpjc_stream._scan.stores.noise_store import find_noise, store_noise
 from tests.peers.wire_bytes import legacy_config, noise_question

@@ -22,20 +22,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from gpjc_stream._chain.chain import Chain
     from gpjc_stream._chain.context import TerminalContext
     from gpjc_stream._chain.runner import run_chain
-    from gpjc_stream._errors import GpjcError
     from gpjc_stream._files.atomic import check_output
     from gpjc_stream._scan.as_arrays import write_arrays
 
     args.output.mkdir(exist_ok=True)
     for name in ("maps", "psf", "kspace"):
         check_output(args.output / f"{name}.cfl", args.overwrite)
-    steps = options.chain_from(args).steps
-    if not (last := [n for n, step in enumerate(steps, 1) if step.classname == "CalibrationGadget"]):
-        raise GpjcError("the chain has no CalibrationGadget")
+    chain = options.chain_from(args).through_calibration()
     with options.scan_from(args) as scan:
         context = TerminalContext(scan.header_xml)
-        with closing(run_chain(Chain(steps[: last[0]]), context, scan, doubts=scan.doubts)) as items:
+        with closing(run_chain(chain, context, scan, doubts=scan.doubts)) as items:
             write_arrays(items, context, args.output, args.whiten, args.overwrite)

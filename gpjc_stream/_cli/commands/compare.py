@@ -72,7 +72,8 @@ def run(args: argparse.Namespace) -> None:
     with options.scan_from(args) as file:
         context = Recording(file.header_xml)
         whole = sweep.measure(chain, context, file, args.slice)
-    scan, settings, model = _undersampled(whole, args), sweep.solver_settings(chain), whole.calibration
+    scan, model = _undersampled(whole, args), whole.calibration
+    settings = SolverSettings.among(chain.values() | {"gfactor": False})
     size = SolverSize.foreseen(
         model.encoding, len(model.whitener), model.field.period if model.field else None, "none", None
     )
