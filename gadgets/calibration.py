@@ -1,7 +1,5 @@
 """The first stage: readouts in; calibrations, clean imaging lines and the ends of images out."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 from gpjc_stream._chain.gadget import Gadget, Property

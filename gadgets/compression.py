@@ -1,7 +1,5 @@
 """The second stage: each imaging line is compressed as it arrives, and only the result is kept."""
 
-from __future__ import annotations
-
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Mapping

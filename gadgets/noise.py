@@ -1,7 +1,5 @@
 """Gadgets for noise readouts that are needed by another scan, or by another worker."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """The last stage of a chain for scanners, which take unsigned integers and display attributes."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from typing import Any

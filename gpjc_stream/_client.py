@@ -1,7 +1,5 @@
 """A client that streams a scan to an MRD server and receives its images meanwhile."""
 
-from __future__ import annotations
-
 import itertools
 import json
 import os

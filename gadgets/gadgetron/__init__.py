@@ -4,8 +4,6 @@ Each takes the ``Connection`` of the ``gadgetron`` package. In the ``<configurat
 the property ``chain`` names the chain, and any others override the properties of the target's gadgets.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 from gadgets.gadgetron._connection import ModuleConnection

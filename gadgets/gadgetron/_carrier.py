@@ -5,8 +5,6 @@ n bytes of JSON that describe it, and the bytes of its arrays. Only our own data
 so unlike a pickle it runs no code.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import io
 import json

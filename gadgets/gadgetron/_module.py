@@ -1,7 +1,5 @@
 """Runs a chain, or a part of one, as a module of Gadgetron."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Generator, Iterator
 from contextlib import closing, suppress

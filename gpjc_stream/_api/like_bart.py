@@ -1,7 +1,5 @@
 """What `gpjc wave` computes: BART's image of three arrays, and whether they agree with each other."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """A scan's images as linear problems, for solvers and networks of one's own."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import closing

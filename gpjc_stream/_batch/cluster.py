@@ -1,7 +1,5 @@
 """Runs tasks on a Dask cluster: one at a time on each worker, and only where their memory fits."""
 
-from __future__ import annotations
-
 import logging
 import socket
 import threading

@@ -1,7 +1,5 @@
 """A study's output folder: which scan gets which file, and which files are already finished."""
 
-from __future__ import annotations
-
 import hashlib
 import itertools
 import json

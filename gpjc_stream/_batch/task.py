@@ -1,7 +1,5 @@
 """What a worker does with one scan."""
 
-from __future__ import annotations
-
 import time
 from contextlib import closing
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """Chains from Gadgetron-style XML, from the config folders, and from a client's JSON parameters."""
 
-from __future__ import annotations
-
 import difflib
 import json
 import os

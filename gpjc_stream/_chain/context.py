@@ -1,7 +1,5 @@
 """What a gadget knows of the scan and of whoever runs it."""
 
-from __future__ import annotations
-
 import threading
 import time
 from collections.abc import Iterator, Sequence

@@ -1,7 +1,5 @@
 """The types that a property can have."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Callable

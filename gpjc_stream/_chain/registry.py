@@ -1,7 +1,5 @@
 """The installed gadgets. Entry points are the only way to one, so a config can never name other code."""
 
-from __future__ import annotations
-
 import sys
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points

@@ -1,7 +1,5 @@
 """Runs a chain: a thread for each gadget, joined by queues that are bounded in bytes."""
 
-from __future__ import annotations
-
 import threading
 import time
 from collections import deque

@@ -1,7 +1,5 @@
 """For gadgets that care whether their next item has come: to work meanwhile, or to take many at once."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable, Iterator
 from typing import Any

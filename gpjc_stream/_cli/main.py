@@ -1,7 +1,5 @@
 """The entry point: finds the command, runs it, and turns any failure into one line."""
 
-from __future__ import annotations
-
 import argparse
 import gc
 import importlib

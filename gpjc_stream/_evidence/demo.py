@@ -1,7 +1,5 @@
 """The demo's parts: a server of its own, and the picture of the result."""
 
-from __future__ import annotations
-
 import json
 import subprocess
 import sys

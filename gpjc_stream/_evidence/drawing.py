@@ -1,7 +1,5 @@
 """The pieces that all figures are made of. Nothing here touches pyplot's global state."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

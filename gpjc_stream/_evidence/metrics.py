@@ -1,7 +1,5 @@
 """Image quality as Tian and Scheffler measure it: magnitudes against a reference on the same scale."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.ndimage import gaussian_filter
 

@@ -1,7 +1,5 @@
 """One self-contained HTML page. All text goes in as text: only this module writes markup."""
 
-from __future__ import annotations
-
 import base64
 import io
 from collections.abc import Iterable, Sequence

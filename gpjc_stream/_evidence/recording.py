@@ -1,7 +1,5 @@
 """Runs a chain on a scan file and keeps what its gadgets observe."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Iterator
 from contextlib import closing

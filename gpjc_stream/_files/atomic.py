@@ -5,8 +5,6 @@ replaced, even when asked, and no two outputs hit one file. Files are told apart
 spelling, a symbolic link and a hard link all count as the file itself.
 """
 
-from __future__ import annotations
-
 import ctypes
 import os
 import shutil

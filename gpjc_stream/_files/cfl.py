@@ -1,7 +1,5 @@
 """BART's arrays, and NumPy's in their place. BART's first axis is our last."""
 
-from __future__ import annotations
-
 import math
 import mmap
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """Files that people take for scans, and what to do with each."""
 
-from __future__ import annotations
-
 import re
 import zlib
 from contextlib import suppress

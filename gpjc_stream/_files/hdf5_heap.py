@@ -5,8 +5,6 @@ with the GIL released. That takes a sixth of the CPU time: 0.14 s against 0.85 s
 rows, on 2,368 readouts of 870 MB in the page cache. What is not laid out as expected is left to the library.
 """
 
-from __future__ import annotations
-
 import os
 import struct
 from collections.abc import Iterator

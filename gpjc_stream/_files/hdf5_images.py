@@ -1,7 +1,5 @@
 """Image series in an ISMRMRD HDF5 file: groups with the tables ``header``, ``attributes`` and ``data``."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import h5py

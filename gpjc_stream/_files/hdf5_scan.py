@@ -1,7 +1,5 @@
 """The scan in an ISMRMRD HDF5 file: a group with ``xml`` and the tables ``data`` and ``waveforms``."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress

@@ -1,7 +1,5 @@
 """A measurement in a file that can be read in any order, and the order that suits the chain."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path

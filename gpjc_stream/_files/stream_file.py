@@ -1,7 +1,5 @@
 """MRD stream files: the bytes of a connection, as a spool holds them, perhaps cut short."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterable, Iterator
 from pathlib import Path

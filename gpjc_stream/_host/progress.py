@@ -1,7 +1,5 @@
 """Progress bars on standard error, and forecasts in the log."""
 
-from __future__ import annotations
-
 import shutil
 import sys
 import threading

@@ -1,7 +1,5 @@
 """Parallel loops over every core that the process is allowed, without oversubscription."""
 
-from __future__ import annotations
-
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator

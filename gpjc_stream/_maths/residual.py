@@ -1,7 +1,5 @@
 """What an image leaves unexplained of its data: how much, and where in k-space and in the image."""
 
-from __future__ import annotations
-
 import math
 from functools import cached_property
 

@@ -6,8 +6,6 @@ band a peak? The samples around a peak are then explained as white noise plus a 
 and without a burst of a few arbitrary samples, and the most frugal explanation wins.
 """
 
-from __future__ import annotations
-
 from functools import cache, lru_cache
 from itertools import pairwise
 

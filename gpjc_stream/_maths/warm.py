@@ -1,7 +1,5 @@
 """Compiling the kernels before the first scan needs them."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from functools import cache

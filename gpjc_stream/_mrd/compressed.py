@@ -1,7 +1,5 @@
 """The two lossy codings in which Gadgetron's client can send a readout's samples."""
 
-from __future__ import annotations
-
 import math
 import struct
 

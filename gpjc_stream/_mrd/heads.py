@@ -1,7 +1,5 @@
 """Heads that agree with the arrays they describe, for every writer."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The data that enter and leave a chain, and the pace at which a scanner sent them."""
 
-from __future__ import annotations
-
 import warnings
 from dataclasses import dataclass, field
 from typing import Any

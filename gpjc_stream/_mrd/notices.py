@@ -1,7 +1,5 @@
 """The wording of failures and warnings, on the wire and on the terminal."""
 
-from __future__ import annotations
-
 import re
 from typing import Literal
 

@@ -1,7 +1,5 @@
 """The MRD streaming protocol: its events, their encoder and their decoder. It opens no socket and no file."""
 
-from __future__ import annotations
-
 import ctypes
 import math
 import struct

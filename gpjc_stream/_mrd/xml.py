@@ -1,7 +1,5 @@
 """XML from peers and files: any usual encoding in, a tree without namespaces out."""
 
-from __future__ import annotations
-
 import codecs
 import re
 from collections.abc import Mapping, Sequence

@@ -1,7 +1,5 @@
 """The configs by which Gadgetron runs one of our chains, made from those in ``config_xml/gadgetron``."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, indent, tostring

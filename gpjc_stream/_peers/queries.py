@@ -1,7 +1,5 @@
 """Answers to what Gadgetron's client asks: QUERY messages, and the summary of a scan's noise dependency."""
 
-from __future__ import annotations
-
 from importlib.metadata import version
 from pathlib import Path
 

@@ -3,8 +3,6 @@
 The limits hold for the length of the gradient's vector, so the console may turn the field of view any way.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from copy import copy

@@ -1,7 +1,5 @@
 """What a Siemens gradient system's ``.asc`` file forbids."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any, TypeAlias
 

@@ -1,7 +1,5 @@
 """Chooses the wave, the ADC and the ACS. Gradients are in Hz/m, and swings in lines from peak to peak."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """What the user asks of a sequence. The fields are named like the options of `gpjc sequence`."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from gpjc_stream._errors import GpjcError

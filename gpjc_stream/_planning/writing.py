@@ -1,7 +1,5 @@
 """From a request to a Pulseq file, or to the nearest request that can be met."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from dataclasses import replace

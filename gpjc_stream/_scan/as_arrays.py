@@ -1,7 +1,5 @@
 """Calibrated lines as BART's three arrays."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path

@@ -1,7 +1,5 @@
 """The coil maps and the PSF that properties name, in place of those that would be calibrated."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """An image whose lines are still arriving, and the solving that can be done meanwhile."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 import numpy as np

@@ -1,7 +1,5 @@
 """How much memory a scan needs, from its size and its compression."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The one place where a slice's raw lines wait, and where it is decided that a source is complete."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import TypeAlias

@@ -1,7 +1,5 @@
 """Who may connect: listening addresses, the allow-list and TLS."""
 
-from __future__ import annotations
-
 import ipaddress
 import os
 import socket

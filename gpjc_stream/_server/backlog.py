@@ -1,7 +1,5 @@
 """A queue of bytes on their way to a socket: in memory, or as ranges of the spool file."""
 
-from __future__ import annotations
-
 import threading
 from collections import deque
 from collections.abc import Iterator, Sequence

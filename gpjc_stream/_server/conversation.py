@@ -1,7 +1,5 @@
 """One connection, from its first byte to our CLOSE."""
 
-from __future__ import annotations
-
 import time
 
 from gpjc_stream._chain.config import is_from_gadgetron, may_be_parameters

@@ -1,7 +1,5 @@
 """The accepting process's hold on the fork server and on the workers that it forks."""
 
-from __future__ import annotations
-
 import signal
 import socket
 import struct

@@ -9,8 +9,6 @@ where this one serves scans while the kernels compile; and it leaves its childre
 is killed, where a frozen worker here would hold its memory for ever.
 """
 
-from __future__ import annotations
-
 import gc
 import os
 import resource

@@ -1,7 +1,5 @@
 """A client's socket, plain or TLS, that one thread reads while another writes."""
 
-from __future__ import annotations
-
 import select
 import socket
 import ssl

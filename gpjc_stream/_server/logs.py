@@ -1,7 +1,5 @@
 """The log: one JSON object a line, written by a thread so that a blocked reader cannot hold up a scan."""
 
-from __future__ import annotations
-
 import json
 import logging
 import os

@@ -1,7 +1,5 @@
 """The division of the server's memory among scans and their buffers."""
 
-from __future__ import annotations
-
 import threading
 
 from gpjc_stream._errors import GpjcError

@@ -1,7 +1,5 @@
 """The Prometheus metrics, and the HTTP endpoints for them and for health."""
 
-from __future__ import annotations
-
 import socket
 import threading
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """How fast connections and messages may come."""
 
-from __future__ import annotations
-
 import time
 from dataclasses import dataclass
 

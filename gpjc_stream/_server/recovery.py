@@ -1,7 +1,5 @@
 """After a restart: finish the spooled scans that seem whole, and report the others."""
 
-from __future__ import annotations
-
 import os
 from contextlib import closing, suppress
 

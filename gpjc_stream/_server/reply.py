@@ -1,7 +1,5 @@
 """Everything sent on one connection, in the form that its kind of peer accepts."""
 
-from __future__ import annotations
-
 import threading
 import time
 

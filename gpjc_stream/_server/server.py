@@ -1,7 +1,5 @@
 """The accepting process: it holds every socket and the spool, and leaves all computing to workers."""
 
-from __future__ import annotations
-
 import os
 import resource
 import select

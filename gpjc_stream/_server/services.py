@@ -1,7 +1,5 @@
 """What all of a server's connections and scans share."""
 
-from __future__ import annotations
-
 import threading
 
 from gpjc_stream._host.limits import GB, default_budget

@@ -4,8 +4,6 @@ A scan is the files ``ID.*`` that docs/server.md lists.
 Whoever works on a scan holds a lock on its stream, so several servers may share a folder.
 """
 
-from __future__ import annotations
-
 import errno
 import fcntl
 import json

@@ -1,7 +1,5 @@
 """One job on one worker: feeds it, takes its reports, and watches it for stalls and for its memory."""
 
-from __future__ import annotations
-
 import os
 import socket
 import threading

@@ -1,7 +1,5 @@
 """The process that reconstructs one scan."""
 
-from __future__ import annotations
-
 import io
 import os
 import queue

@@ -1,7 +1,5 @@
 """The phase that wave gradients, FRONSAC gradients and local B0 coils add during a readout."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cache
 from typing import TypeAlias

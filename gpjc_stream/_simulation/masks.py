@@ -1,7 +1,5 @@
 """Which lines a scan samples. Masks are ``(kz, ky)`` with the centre of k-space at index ``n // 2``."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -3,8 +3,6 @@
 Positions are fractions of the field of view, as arrays that broadcast against each other.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from gpjc_stream._maths.model.encoding import Complex, Real

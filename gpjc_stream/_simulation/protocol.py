@@ -1,7 +1,5 @@
 """The description of a scan to simulate."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The subject in the coil array, and how it changes during a scan."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple

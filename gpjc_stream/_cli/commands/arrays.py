@@ -6,8 +6,6 @@ example:
   gpjc arrays meas.dat --sequence wave.seq -o arrays && bart wave arrays/{maps,psf,kspace} image
 """
 
-from __future__ import annotations
-
 import argparse
 from contextlib import closing
 

@@ -3,8 +3,6 @@
 The server runs on a free loopback port and stops afterwards. A second run replaces the first one's files.
 """
 
-from __future__ import annotations
-
 import argparse
 from pathlib import Path
 

@@ -13,8 +13,6 @@ examples:
   gpjc gadgetron configs --server recon-host:9020 -c gpjc_scanner --prefix inline
 """
 
-from __future__ import annotations
-
 import argparse
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """List the properties that --set and a chain's XML can set, with their types and defaults."""
 
-from __future__ import annotations
-
 import argparse
 import inspect
 import textwrap

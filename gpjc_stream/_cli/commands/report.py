@@ -7,8 +7,6 @@ example:
   gpjc report scan.h5 -o report.html --set compression_factor=18
 """
 
-from __future__ import annotations
-
 import argparse
 
 from gpjc_stream._cli import options

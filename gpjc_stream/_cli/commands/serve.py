@@ -7,8 +7,6 @@ examples:
   gpjc serve --host 0.0.0.0 --allow 192.168.2.0/24 --spool /data --metrics-port 9003
 """
 
-from __future__ import annotations
-
 import argparse
 import dataclasses
 import ipaddress

@@ -1,7 +1,5 @@
 """The patient, study and sequence attributes that DICOM files take from an MRD header."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterable

@@ -1,7 +1,5 @@
 """The Cartesian grid on which a sequence's lines lie, along one axis at a time. k is in cycles per metre."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import numpy as np

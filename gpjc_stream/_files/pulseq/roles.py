@@ -1,7 +1,5 @@
 """Tells from the gradients which readouts calibrate, and to which set of docs/input.md each belongs."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Splits a readout's path through k-space into an even sweep along one axis and a modulation about it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

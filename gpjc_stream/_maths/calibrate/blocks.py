@@ -1,7 +1,5 @@
 """Calibration lines gathered into rectangles of k-space, in a few whitened virtual coils."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

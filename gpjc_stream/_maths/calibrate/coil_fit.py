@@ -1,7 +1,5 @@
 """What the standard ACS alone teaches, and the model that it makes with a field."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from scipy import ndimage

@@ -3,8 +3,6 @@
 A fit cannot tell the two blocks apart: minus the field turns the modulated one into the standard one.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

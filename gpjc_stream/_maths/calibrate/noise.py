@@ -1,7 +1,5 @@
 """Noise statistics, from a noise scan or from the empty part of a readout's spectrum."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 

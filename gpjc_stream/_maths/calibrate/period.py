@@ -1,7 +1,5 @@
 """The rules for a period, whichever lines it was measured on."""
 
-from __future__ import annotations
-
 from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._errors import GpjcError
 

@@ -4,8 +4,6 @@ POCS assumes a smooth image phase and does harm without one. So it is first trie
 held back, and is used only if it predicts that well.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """From the encoded matrix to the header's reconSpace. Index ``n // 2`` stays at the image's position."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

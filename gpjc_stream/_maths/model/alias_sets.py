@@ -1,7 +1,5 @@
 """The small sets of voxels that regular sampling lays over each other."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -10,8 +10,6 @@ the line ``(kz, ky)`` is, up to one scale for the whole scan (equation 1 of Tian
 with ``kx(t) = (t - center_sample) / oversampling``. Equation numbers in this package are that paper's.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 

@@ -1,7 +1,5 @@
 """Which lines a scan takes: recognising regular and CAIPI lattices."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

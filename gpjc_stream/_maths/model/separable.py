@@ -1,7 +1,5 @@
 """Linear maps that act on the z, y and x axes one at a time."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import lru_cache

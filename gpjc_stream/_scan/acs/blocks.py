@@ -1,7 +1,5 @@
 """Blocks of calibration lines: gathering them, and telling when they are whole."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import TypeAlias
 

@@ -1,7 +1,5 @@
 """Which of a block's lines, and which imaging lines beside them, can be calibrated from."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from enum import IntEnum
 from itertools import pairwise

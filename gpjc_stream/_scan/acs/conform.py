@@ -1,7 +1,5 @@
 """Brings ACS lines to the readout and the field of view of the imaging lines."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Notices states of the modulation that nobody announced."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from gpjc_stream._maths.calibrate.modulation_checks import lines_agree

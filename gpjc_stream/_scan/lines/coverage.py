@@ -1,7 +1,5 @@
 """How well a set of lines covers k-space: whether it is whole, and what is missing if not."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Container
 from dataclasses import dataclass
 from typing import TypeAlias

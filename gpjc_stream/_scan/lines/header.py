@@ -1,7 +1,5 @@
 """The few facts that reconstruction needs from an MRD header. Everything else in it is ignored."""
 
-from __future__ import annotations
-
 import math
 from contextlib import suppress
 from dataclasses import dataclass

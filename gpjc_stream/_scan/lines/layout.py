@@ -1,7 +1,5 @@
 """From a header's encoding space and a readout's length to the geometry that the scan really has."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -3,8 +3,6 @@
 The Siemens converter gives that flag to the lines that are marked for raw data correction.
 """
 
-from __future__ import annotations
-
 from array import array
 from collections import defaultdict
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """Which way each encoded axis runs against its direction vector, under the inverse Fourier transform."""
 
-from __future__ import annotations
-
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._scan.lines.header import ScanHeader
 

@@ -1,7 +1,5 @@
 """Joins the acquisitions into which a sequence has split one long readout."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Raw lines that wait for their calibration."""
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace

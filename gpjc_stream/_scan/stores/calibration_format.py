@@ -7,8 +7,6 @@ types of `_ARRAYS`; and the SHA-256 of all that. Nothing in it is executed or de
 Version 2 added the arrays from ``courses`` on, and ``beyond`` to the description.
 """
 
-from __future__ import annotations
-
 import hashlib
 import json
 import math

@@ -1,7 +1,5 @@
 """Noise scans kept for the later scans whose headers name them."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import os

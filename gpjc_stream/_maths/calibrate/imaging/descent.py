@@ -1,7 +1,5 @@
 """Descend on a field's weights, and let a harmonic or a degree in only if the lines pay for it."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import linalg
 

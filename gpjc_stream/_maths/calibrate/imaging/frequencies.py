@@ -6,8 +6,6 @@ is the same sum weighted by each voxel's frequency. That is linear in the field,
 holds for any sampling and contrast.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import fft, ndimage
 

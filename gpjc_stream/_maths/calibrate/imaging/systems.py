@@ -4,8 +4,6 @@ The image is projected out (Golub and Pereyra's variable projection, 1973, with 
 A voxel's column is the outer product of its coils and its wave, so no system is ever written out.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

@@ -4,8 +4,6 @@ The field from the middle of the field of view unfolds the blocks, the unfolded 
 and so on in turn. Until the end, positions are fractions of the doubled field of view.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

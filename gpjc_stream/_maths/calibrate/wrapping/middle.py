@@ -1,7 +1,5 @@
 """A first field from the middle of the field of view, where nothing wraps, and its continuation outwards."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from gpjc_stream._maths.calibrate.blocks import gather, power

@@ -1,7 +1,5 @@
 """Which sets of maps a scan that wraps needs, and the places whose field each of them feels."""
 
-from __future__ import annotations
-
 import itertools
 
 import numpy as np

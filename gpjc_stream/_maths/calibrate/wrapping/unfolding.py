@@ -4,8 +4,6 @@ The standard block holds the sum of the places that wrap onto each other. In the
 the phase of its own field. Together they give every place's image, with no assumption about the coils.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

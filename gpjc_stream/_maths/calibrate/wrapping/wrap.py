@@ -1,7 +1,5 @@
 """Notice that tissue crosses the edge of the field of view, and calibrate a scan in which it does."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
