@@ -73,6 +73,14 @@ def add_images(parser: argparse.ArgumentParser) -> None:
     """The same for image files, as a list."""
     formats = ".h5 (ISMRMRD), .png, .nii, .nii.gz, .dcm, or a name with no suffix for a DICOM folder"
     add_output(parser, "OUT", f"where the images go: {formats}; may be repeated", action="append")
+    text = "make sub-01_MEGRE.nii.gz a file for each echo and part; magnitude and phase unless output is set"
+    parser.add_argument("--bids", action="store_true", help=text)
+
+
+def parts_from(args: argparse.Namespace) -> dict[str, str]:
+    """The setting that ``--bids`` implies."""
+    is_set = any(name.partition("@")[0] == "output" for name, _ in args.settings)
+    return {"output": "magnitude,phase"} if args.bids and not is_set else {}
 
 
 def claim(path: Path, suffixes: Sequence[str], overwrite: bool) -> None:

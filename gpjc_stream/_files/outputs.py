@@ -10,7 +10,7 @@ from pathlib import Path
 
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._files.atomic import claim_output, is_free, protect_input
-from gpjc_stream._files.export import EXPORT_SUFFIXES, export_images
+from gpjc_stream._files.export import EXPORT_SUFFIXES, NIFTI_SUFFIXES, export_images
 from gpjc_stream._files.export.sidecar import RunNotes
 from gpjc_stream._files.scans import write_images
 from gpjc_stream._host.log import log
@@ -20,7 +20,7 @@ from gpjc_stream._mrd.notices import describe_failure
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".mrd")
 
 
-def check_outputs(paths: Sequence[Path], overwrite: bool, scan: Path) -> None:
+def check_outputs(paths: Sequence[Path], overwrite: bool, scan: Path, bids: bool = False) -> None:
     """Refuse whatever would keep the images from being written."""
     protect_input(scan)
     for path in paths:
@@ -30,17 +30,27 @@ def check_outputs(paths: Sequence[Path], overwrite: bool, scan: Path) -> None:
                 "or no suffix for a DICOM folder"
             )
         claim_output(path, overwrite)
+    if bids:
+        from gpjc_stream._files.export.bids import check_name
+
+        for path in [each for each in paths if each.name.lower().endswith(NIFTI_SUFFIXES)] or paths:
+            check_name(path, overwrite)
 
 
 def write_output(
-    path: Path, images: Sequence[Image], header_xml: str, overwrite: bool, notes: RunNotes | None = None
+    path: Path,
+    images: Sequence[Image],
+    header_xml: str,
+    overwrite: bool,
+    notes: RunNotes | None = None,
+    bids: bool = False,
 ) -> list[Path]:
     """Write images in the format that the suffix names, and return the files that this takes."""
     if path.suffix.lower() in _HDF5_SUFFIXES:
         frame = attrgetter("head.repetition", "head.phase", "head.set", "head.contrast")
         write_images(path, sorted(images, key=frame), header_xml, overwrite)  # echoes may end out of turn
         return [path]
-    return export_images(path, images, header_xml, overwrite, notes)
+    return export_images(path, images, header_xml, overwrite, notes, bids)
 
 
 def save_images(
@@ -50,6 +60,7 @@ def save_images(
     overwrite: bool,
     is_preparation: Callable[[], bool] = lambda: False,
     notes: RunNotes | None = None,
+    bids: bool = False,
 ) -> None:
     """Write the images among ``results`` to every path.
 
@@ -68,9 +79,10 @@ def save_images(
         if not images:
             raise GpjcError("the scan gave no image: it has no imaging readouts, or the chain makes none")
         for path in sorted(paths, key=lambda path: path.suffix.lower() not in _HDF5_SUFFIXES):
-            files = write_output(path, images, header_xml, overwrite, notes)
+            files = write_output(path, images, header_xml, overwrite, notes, bids)
             written = True
-            log.info("wrote %s to %s", _count(images), ", ".join(map(str, files)))
+            more = f" and {len(files) - 4} more files" * (len(files) > 4)
+            log.info("wrote %s to %s%s", _count(images), ", ".join(map(str, files[:4])), more)
     except (Exception, KeyboardInterrupt) as error:
         if written or not images or (kept := _rescue(images, paths[0], header_xml)) is None:
             raise

@@ -1,11 +1,15 @@
 import logging
+import shutil
+import subprocess
 
 import nibabel
 import numpy as np
 import pydicom
 import pytest
 from PIL import Image as Picture
+from PIL import ImageDraw
 from pydicom.pixels import apply_modality_lut
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from gpjc_stream._errors import GpjcError
@@ -130,7 +134,11 @@ def test_each_series_keeps_its_values_in_dicom(tmp_path):
     export_images(tmp_path / "a.dcm", every_series(), HEADER)
     planes = read_dicoms(tmp_path / "a.dcm")
     found = {p.ImageType[2]: apply_modality_lut(p.pixel_array, p)[0, 0] for p in planes}
-    assert found == pytest.approx({"M": 3e-9, "P": -2, "R": 1, "I": -2, "GFACTOR": 1.25}, rel=1e-4)
+    assert found == pytest.approx({"M": 3e-9, "P": -2608, "R": 1, "I": -2, "GFACTOR": 125}, rel=1e-4)
+    for plane, wanted in ((planes[1], -2), (planes[4], 1.25)):
+        (to_unit,) = plane.RealWorldValueMappingSequence
+        value = plane.pixel_array[0, 0] * to_unit.RealWorldValueSlope + to_unit.RealWorldValueIntercept
+        assert value == pytest.approx(wanted, abs=1e-3)
     assert len({(p.StudyInstanceUID, p.FrameOfReferenceUID) for p in planes}) == 1
 
 
@@ -165,22 +173,71 @@ def read_png(path):
         return np.asarray(picture)
 
 
+def tiles_in(path):
+    """The height, width and middle value of each bright patch that is too large to be a letter."""
+    pixels = read_png(path)
+    boxes = [pixels[box] for box in ndimage.find_objects(ndimage.label(pixels)[0])]
+    return [(*each.shape, each[len(each) // 2, each.shape[1] // 2]) for each in boxes if each.size > 400]
+
+
 def test_png_shows_three_planes_in_true_proportion(tmp_path):
     export_images(tmp_path / "a.png", [make_image(np.ones((4, 10, 20), "f4"), voxel=(1, 3, 2))], HEADER)
-    cells = np.split(read_png(tmp_path / "a.png") == 255, 3, axis=1)
-    assert [(cell.any(1).sum(), cell.any(0).sum()) for cell in cells] == [(30, 20), (8, 20), (8, 30)]
+    assert tiles_in(tmp_path / "a.png") == [(9 * a, 9 * b, 255) for a, b in [(30, 20), (8, 20), (8, 30)]]
 
 
 def test_png_montage_has_one_scale(tmp_path):
     images = [make_image(flat(n), CENTRE + n * OBLIQUE[2], voxel=(1, 1, 1)) for n in (5, 1, 3)]
     export_images(tmp_path / "a.png", images, HEADER)
-    assert read_png(tmp_path / "a.png")[::5, ::6].tolist() == [[51, 153], [255, 0]]
+    assert [tile[2] for tile in tiles_in(tmp_path / "a.png")] == [51, 153, 255]
 
 
 def test_many_slices_make_a_square_montage(tmp_path):
     images = [make_image(flat(1), CENTRE + n * OBLIQUE[2], voxel=(1, 1, 1)) for n in range(25)]
     export_images(tmp_path / "a.png", images, HEADER)
-    assert read_png(tmp_path / "a.png").shape == (5 * 5, 5 * 6)
+    pixels = read_png(tmp_path / "a.png")
+    assert np.array_equal(pixels, np.tile(pixels[: len(pixels) // 5, : pixels.shape[1] // 5], (5, 5)))
+
+
+@pytest.mark.parametrize(
+    ("directions", "letters"),
+    [
+        (np.eye(3), "RLAP RLSI APSI"),
+        ([[0, 0, -1], [0, -1, 0], [1, 0, 0]], "SIPA SILR PALR"),
+        (np.zeros((3, 3)), ""),
+    ],
+)
+def test_png_letters_name_the_left_right_top_and_bottom(tmp_path, monkeypatch, directions, letters):
+    written = []
+    monkeypatch.setattr(ImageDraw.ImageDraw, "text", lambda _, at, text, **__: written.append((text, *at)))
+    export_images(tmp_path / "a.png", [make_image(np.ones((4, 4, 4), "f4"), directions=directions)], HEADER)
+    assert "".join(each[0] for each in written) == letters.replace(" ", "")
+    for start in range(0, len(written), 4):
+        left, right, top, bottom = written[start : start + 4]
+        assert left[1] < top[1] == bottom[1] < right[1]
+        assert top[2] < left[2] == right[2] < bottom[2]
+
+
+def ramps():
+    ramp, role = np.linspace(0, 1, 1024, dtype="f4").reshape(1, 32, 32), {"GADGETRON_DataRole": ["Gfactor"]}
+    phase = make_image(np.pi * (2 * ramp - 1), image_type=ismrmrd.IMTYPE_PHASE)
+    return [phase, make_image(1 + 2 * ramp, image_series_index=4, meta=role)]
+
+
+def test_phase_and_gfactor_pictures_have_a_bar_of_their_colours(tmp_path):
+    for path in export_images(tmp_path / "a.png", ramps(), HEADER):
+        pixels = read_png(path)
+        assert len(pixels) >= 512
+        in_image, in_bar = ({*map(tuple, pixels[20:-20, at].reshape(-1, 3))} for at in (slice(20, 360), -80))
+        assert len(in_image) > 200
+        assert in_image <= in_bar
+
+
+@pytest.mark.skipif(not shutil.which("dcm2pnm"), reason="dcmtk is not installed")
+def test_dcmtk_shows_phase_and_gfactor_in_many_grey_levels(tmp_path):
+    export_images(tmp_path / "a", ramps(), HEADER)
+    for path in (tmp_path / "a").iterdir():
+        subprocess.run(["dcm2pnm", "--use-window", "1", path, tmp_path / "a.pgm"], check=True)
+        assert len(np.unique(read_png(tmp_path / "a.pgm"))) > 160
 
 
 @pytest.mark.parametrize("name", ["a.png", "a.nii", "a.dcm"])

@@ -3,6 +3,7 @@
 examples:
   gpjc recon meas.dat --sequence wave.seq -o images.nii.gz
   gpjc recon scan.h5 -o images.h5 -o images.png
+  gpjc recon scan.h5 -o sub-01/anat/sub-01_MEGRE.nii.gz --bids
   gpjc recon scan.h5 -o images.nii.gz -c gpjc_fista --set compression_factor=12
 """
 
@@ -33,8 +34,8 @@ def run(args: argparse.Namespace) -> None:
     from gpjc_stream._files.export.sidecar import RunNotes
     from gpjc_stream._files.outputs import check_outputs, save_images
 
-    check_outputs(args.output, args.overwrite, args.scan)
-    chain = options.chain_from(args)
+    check_outputs(args.output, args.overwrite, args.scan, args.bids)
+    chain = options.chain_from(args).with_settings(options.parts_from(args))
     from gpjc_stream._chain.runner import run_chain
 
     with RunNotes(chain.settings()).listening() as notes, options.scan_from(args) as scan:
@@ -44,6 +45,12 @@ def run(args: argparse.Namespace) -> None:
             run_chain(chain, TerminalContext(scan.header_xml), items, doubts=scan.doubts)
         ) as results:
             save_images(
-                results, args.output, scan.header_xml, args.overwrite, lambda: saves_calibration, notes
+                results,
+                args.output,
+                scan.header_xml,
+                args.overwrite,
+                lambda: saves_calibration,
+                notes,
+                args.bids,
             )
     log.info("finished in %.2f s", time.monotonic() - start)

@@ -45,10 +45,10 @@ def run(args: argparse.Namespace) -> None:
     from gpjc_stream._files.outputs import check_outputs, save_images
     from gpjc_stream._mrd.messages import Readout, Waveform, ismrmrd
 
-    check_outputs(args.output, args.overwrite, args.scan)
+    check_outputs(args.output, args.overwrite, args.scan, args.bids)
     tls = tls_context(args.tls_ca, args.tls_cert, args.tls_key)
     client = Client(args.host, args.port, timeout_s=args.timeout, tls=tls)
-    settings, only_noise = dict(args.settings), True
+    settings, only_noise = dict(args.settings) | options.parts_from(args), True
     with RunNotes(settings).listening() as notes, options.scan_from(args, as_acquired=True) as scan:
 
         def items() -> Iterator[Readout | Waveform]:
@@ -63,7 +63,9 @@ def run(args: argparse.Namespace) -> None:
 
         opening = opening_messages(args.chain, scan.header_xml, settings)
         with closing(client.exchange(opening, items(), args.realtime)) as images:
-            save_images(images, args.output, scan.header_xml, args.overwrite, is_preparation, notes)
+            save_images(
+                images, args.output, scan.header_xml, args.overwrite, is_preparation, notes, args.bids
+            )
     timing = client.timing
     lag = f", at most {timing.lag_s:.2f} s behind their time stamps" if args.realtime else ""
     log.info("sent %d readouts in %.2f s%s", timing.n_readouts, timing.sending_s, lag)

@@ -9,12 +9,14 @@ from pathlib import Path
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._files.atomic import atomic_output, check_output, is_free
 from gpjc_stream._files.cfl import write_array
+from gpjc_stream._files.export.nifti import write_nifti
 from gpjc_stream._files.export.sidecar import RunNotes, is_sidecar, write_sidecar
 from gpjc_stream._files.export.stacks import group_by_series, make_stacks
 from gpjc_stream._host.log import log
 from gpjc_stream._mrd.messages import Image
 
-EXPORT_SUFFIXES = (".png", ".nii", ".nii.gz", ".dcm", ".cfl")
+NIFTI_SUFFIXES = (".nii", ".nii.gz")
+EXPORT_SUFFIXES = (".png", *NIFTI_SUFFIXES, ".dcm", ".cfl")
 
 
 def export_images(
@@ -23,12 +25,13 @@ def export_images(
     header_xml: str,
     overwrite: bool = False,
     notes: RunNotes | None = None,
+    bids: bool = False,
 ) -> list[Path]:
     """Write images in the format that the name asks for, and return the image files.
 
     A name with no suffix is a DICOM folder, and so is a ``.dcm`` with more than one plane to hold. In PNG and
     NIfTI the lowest series takes the name, and the others go beside it, as in ``name_phase.nii``. Each
-    NIfTI file gets a JSON sidecar, with the ``notes``.
+    NIfTI file gets a JSON sidecar, with the ``notes``. With ``bids``, each echo and part gets a NIfTI file.
     """
     path = Path(path)
     suffix = _suffix(path)
@@ -42,11 +45,14 @@ def export_images(
         with atomic_output(path, overwrite) as draft:
             write_dicom(draft, stacks, header_xml, as_folder=not suffix or path.is_dir())
         return [path]
+    if bids and suffix in NIFTI_SUFFIXES:
+        from gpjc_stream._files.export.bids import write_bids
 
-    from gpjc_stream._files.export.nifti import write_nifti
-    from gpjc_stream._files.export.png import write_png
+        return write_bids(path, stacks, header_xml, overwrite, notes or RunNotes())
 
     if suffix == ".png":
+        from gpjc_stream._files.export.png import write_png
+
         groups = group_by_series(stacks)
     else:
         groups = [[stack] for stack in stacks]

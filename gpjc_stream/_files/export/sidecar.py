@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
-from gpjc_stream._files.encoding_xml import APPLIED
+from gpjc_stream._files.encoding_xml import APPLIED, parameter
 from gpjc_stream._files.export.stacks import Stack
 from gpjc_stream._host.log import log
 from gpjc_stream._mrd.xml import parse_xml
@@ -28,11 +28,6 @@ _TEXTS = {
 _SYSTEM = {
     "MagneticFieldStrength": ("acquisitionSystemInformation/systemFieldStrength_T", 1),
     "ImagingFrequency": ("experimentalConditions/H1resonanceFrequency_Hz", 1e-6),
-}
-_SEQUENCE = {
-    "RepetitionTime": ("sequenceParameters/TR", 1e-3),
-    "InversionTime": ("sequenceParameters/TI", 1e-3),
-    "FlipAngle": ("sequenceParameters/flipAngle_deg", 1),
 }
 
 
@@ -66,27 +61,51 @@ def is_sidecar(path: Path) -> bool:
     return False
 
 
-def write_sidecar(path: Path, stack: Stack, header_xml: str, notes: RunNotes) -> None:
-    """What the header lacks is left out. With several echoes, EchoTime has one value for each frame."""
+def timing_of(stack: Stack, header_xml: str) -> dict[str, float | list[float]]:
+    """Under the keys of BIDS, in seconds and degrees. Several echoes have an EchoTime for each frame."""
+    root = parse_xml(header_xml or "<ismrmrdHeader/>", "the header")
+    applied = bool(parameter(root, APPLIED))
+    if not applied and "pulseq" in root.findtext(_TEXTS["ProtocolName"], "").lower():
+        root.clear()  # its timing is the protocol's, and not the sequence's
+
+    def seconds(name: str) -> float | None:
+        return _number(root, f"sequenceParameters/{name}", 1e-3)
+
+    tr, ti = seconds("TR"), seconds("TI")
+    spacing = seconds("echo_spacing") if applied else None  # a converter's may be that of refocusing
+    is_prepared = tr and ti and ti < tr  # else TR cannot be the time between the inversions
+    times = [time for each in stack.sources if (time := seconds(f"TE[{each[0].head.contrast + 1}]"))]
+    found = {
+        "RepetitionTime": stack.repetition_s if stack.n_repetitions > 1 else tr,
+        "RepetitionTimeExcitation": spacing if is_prepared else tr,
+        "RepetitionTimePreparation": tr if is_prepared else None,
+        "InversionTime": ti,
+        "FlipAngle": _number(root, "sequenceParameters/flipAngle_deg", 1),
+        "EchoTime": None if len(times) < len(stack.sources) else times if len(set(times)) > 1 else times[0],
+    }
+    return {key: value for key, value in found.items() if value}  # type: ignore[misc]
+
+
+def write_sidecar(
+    path: Path, stack: Stack, header_xml: str, notes: RunNotes, task: str | None = None
+) -> None:
+    """What the header lacks is left out. task: that of a BIDS name."""
     from importlib.metadata import version
 
     root = parse_xml(header_xml or "<ismrmrdHeader/>", "the header")
     entries: dict[str, object] = {"Modality": "MR", "MRAcquisitionType": "3D" if stack.is_volume else "2D"}
     entries |= {key: root.findtext(at, "").strip() or None for key, at in _TEXTS.items()}
     entries |= {key: _number(root, *where) for key, where in _SYSTEM.items()}
-    applied = any(name.text == APPLIED for name in root.iterfind("userParameters/*/name"))
-    if applied or "pulseq" not in str(entries["ProtocolName"]).lower():  # else the timing is the protocol's
-        entries |= {key: _number(root, *where) for key, where in _SEQUENCE.items()}
-        times = [
-            _number(root, f"sequenceParameters/TE[{each[0].head.contrast + 1}]", 1e-3)
-            for each in stack.sources
-        ]
-        entries["EchoTime"] = None if None in times else times[0] if len(set(times)) == 1 else times
+    entries |= timing_of(stack, header_xml)
 
     metas = [image.meta for frame in stack.sources for image in frame]
     comments = (comment for meta in metas for comment in meta.get("ImageComments", ()))
     carried = [comment.removeprefix(_WARNING) for comment in comments if comment.startswith(_WARNING)]
+    if stack.series.label == "phase":
+        entries["Units"] = "rad" if stack.frames[0].dtype.kind == "f" else "arbitrary"
     entries |= {
+        "TaskName": task,
+        "GFactorMethod": next(iter(metas[0].get("GFactorMethod", ())), None),
         "ImageType": ["ORIGINAL", "PRIMARY", stack.series.label.upper()],
         "ConversionSoftware": _SOFTWARE,
         "ConversionSoftwareVersion": version(_SOFTWARE),

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from gpjc_stream._host.log import log
 from gpjc_stream._maths.model.encoding import Real
-from gpjc_stream._mrd.messages import Image, ismrmrd
+from gpjc_stream._mrd.messages import TICK_S, Image, ismrmrd
 
 _TOLERANCE_MM = 0.02
 _FRAME_COUNTERS = ("repetition", "average", "set", "phase", "contrast")
@@ -51,13 +51,31 @@ class Stack:
         """From one voxel to the next along x, y and z."""
         return np.asarray(np.linalg.norm(self.affine[:3, :3], axis=0))
 
+    @property
+    def n_repetitions(self) -> int:
+        return len({frame[0].head.repetition for frame in self.sources})
+
+    @property
+    def repetition_s(self) -> float | None:
+        """From one repetition to the next by the time stamps, leaving out pauses; None if they do not say."""
+        stamps = {frame[0].head.repetition: frame[0].head.acquisition_time_stamp for frame in self.sources}
+        steps = np.diff(list(stamps.values()))
+        if not len(steps) or (usual := np.sort(steps)[len(steps) // 2]) <= 0:
+            return None
+        return round(float(steps[np.abs(steps - usual) <= 1].mean()) * TICK_S, 4)
+
+    def only(self, indices: Sequence[int]) -> Stack:
+        """With these of its frames."""
+        frames, sources = [self.frames[n] for n in indices], [self.sources[n] for n in indices]
+        return replace(self, frames=frames, sources=sources)
+
 
 def make_stacks(images: Sequence[Image]) -> list[Stack]:
     """As few stacks as hold every image, series by series.
 
     Slices that are not parallel and evenly spaced each get a stack, for one grid would misplace them.
     """
-    if any(_directions(image) is None for image in images):
+    if not all(map(is_oriented, images)):
         log.warning("the scan gives no valid orientation, so the files take it as axial")
     by_series: dict[tuple[int, str], list[Image]] = defaultdict(list)
     for image in images:
@@ -72,6 +90,16 @@ def make_stacks(images: Sequence[Image]) -> list[Stack]:
 def group_by_series(stacks: Sequence[Stack]) -> list[list[Stack]]:
     """The result of ``make_stacks`` as one list for each series."""
     return [list(members) for _, members in groupby(stacks, lambda stack: stack.series)]
+
+
+def real_parts(stacks: list[Stack]) -> list[list[Stack]]:
+    """A series as it is, or a complex one as a real and an imaginary series."""
+    if stacks[0].series.label != "complex":
+        return [stacks]
+    return [
+        [replace(each, series=Series(label), frames=list(map(part, each.frames))) for each in stacks]
+        for label, part in (("real", np.real), ("imaginary", np.imag))
+    ]
 
 
 def _stack_series(series: Series, images: list[Image]) -> list[Stack]:
@@ -131,6 +159,11 @@ def image_affine(image: Image) -> Real:
     centre = np.nan_to_num(image.head.position[:], posinf=0, neginf=0)
     affine[:3, 3] = centre - affine[:3, :3] @ (np.array(image.data.shape[:0:-1]) // 2)
     return affine
+
+
+def is_oriented(image: Image) -> bool:
+    """Whether its header gives valid directions."""
+    return _directions(image) is not None
 
 
 def _directions(image: Image) -> Real | None:
