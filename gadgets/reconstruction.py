@@ -57,7 +57,12 @@ class ReconstructionGadget(Gadget):
         _WEIGHT, "auto", "The damping of lsqr and direct, where a fully sampled scan's data have weight 1."
     )
     output = Property(OUTPUTS, "magnitude", "The images to return: series 1, 2 (in radians) and 3.")
-    gfactor = Property(BOOLEAN, "false", "Also return g-factor maps, as series 4. Needs regular sampling.")
+    gfactor = Property(BOOLEAN, "false", "Also return g-factor maps, as series 4.")
+    gfactor_replicas = Property(
+        auto_or(integer(2, 10_000)),
+        "auto",
+        "Return the regularised solver's g-factor, from this many replicas. auto: 32, off a lattice only.",
+    )
 
     def __init__(self, context: Context, settings: Mapping[str, str]) -> None:
         super().__init__(context, settings)
@@ -137,4 +142,4 @@ class ReconstructionGadget(Gadget):
         for kind in self.output:
             yield make(kind, solution.image)
         if solution.gfactor is not None:
-            yield make("g-factor", solution.gfactor)
+            yield make("g-factor", solution.gfactor, method=solution.gfactor_method)

@@ -83,7 +83,7 @@ class Reconstruction:
     """The result of `reconstruct`.
 
     image: ``(z, y, x)`` complex64, in units of the noise of one fully sampled scan.
-    gfactor: ``(z, y, x)``, if it was asked for and the sampling is regular.
+    gfactor: ``(z, y, x)``, if asked for: that of least squares on a lattice, else the solver's by replicas.
     compression_factor, solver: those used.
     warnings: what is doubtful about the calibration or the image, a line each. Read them.
     """

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpjc_stream._host.threads import parallel_map
 from gpjc_stream._maths.compress.compression import Compression
-from gpjc_stream._maths.compress.gfactor import inverse_normal, variance
+from gpjc_stream._maths.compress.gfactor import UNDAMPED, inverse_normal, variance
 from gpjc_stream._maths.model.alias_sets import batches, set_numbers
 from gpjc_stream._maths.model.calibration import SignalModel
 from gpjc_stream._maths.model.cycles import Cycles
@@ -20,8 +20,6 @@ from gpjc_stream._maths.model.sampling import Lattice
 
 INTERPOLATION_DAMPING = 1e-3
 """Keeps the weights of k-space interpolation finite. A fully sampled point has a strength of 1."""
-_GFACTOR_DAMPING = 1e-5
-"""Just above rounding errors; a voxel that cannot be unfolded gets a g-factor of some hundreds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,10 +66,8 @@ def gfactor_map(model: Model, lattice: Lattice) -> Real:
     def fill(index: int) -> None:
         voxels = model.voxels(grid, index)
         for _, members, real in batches(set_numbers(lattice, grid, voxels.z, voxels.y), 2000):
-            factors = model.factors(grid, voxels.take(members.ravel()))
-            inverse = inverse_normal(
-                factors, np.arange(real.size).reshape(real.shape), real, _GFACTOR_DAMPING
-            )
+            factors = [each.astype(complex) for each in model.factors(grid, voxels.take(members.ravel()))]
+            inverse = inverse_normal(factors, np.arange(real.size).reshape(real.shape), real, UNDAMPED)
             np.fmax.at(gfactor, voxels.take(members[real])[1:], np.sqrt(variance(inverse)[real]))
 
     parallel_map(fill, range(grid.n_folds))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._errors import GpjcError
@@ -13,6 +13,7 @@ from gpjc_stream._maths.compress.design import design_compression
 from gpjc_stream._maths.compress.group import GroupLines, GroupModel
 from gpjc_stream._maths.diagnosis import Diagnosis, count_spikes
 from gpjc_stream._maths.finish.shaping import Frame, to_frame
+from gpjc_stream._maths.gfactor_maps import gfactor_of
 from gpjc_stream._maths.model.calibration import SignalModel
 from gpjc_stream._maths.model.encoding import Complex, Integers, Lines, Real
 from gpjc_stream._maths.model.sampling import foresee_lattice, typical_lattice
@@ -35,7 +36,7 @@ class Solution:
     """image: ``(z, y, x)`` on the frame, in units of the noise of one fully sampled scan.
 
     encoded: the same on the encoding's matrix.
-    gfactor: like the image, zero outside the object; exact for the damped linear solvers on a lattice.
+    gfactor: like the image, zero outside the object; gfactor_method says how it was found.
     residuals: each group's data less the model's.
     convergence: the residual of the data over their norm, at each iteration.
     misfit: the part of the signal that neither the image nor the noise explains, as a fraction of it.
@@ -44,6 +45,7 @@ class Solution:
     image: Complex
     encoded: Complex
     gfactor: Real | None
+    gfactor_method: str
     solver: str
     residuals: Sequence[Residual]
     convergence: list[float]
@@ -98,7 +100,7 @@ def solve(
         encoded, energy = problem.on_matrix(found.image), problem.levels.energy
         noise = problem.variance * sum(part.data.size for part in parts)
         misfit = math.sqrt(max(0, found.history[-1] - noise) / energy)
-        untuned = settings == SolverSettings(settings.solver, gfactor=settings.gfactor)
+        untuned = replace(settings, gfactor=False, gfactor_replicas=None) == SolverSettings(settings.solver)
         if presumed_plain and untuned and misfit > NOT_PLAIN:
             raise GpjcError(
                 f"the scan has no modulated ACS, yet plain SENSE leaves {misfit:.0%} of it unexplained "
@@ -110,14 +112,13 @@ def solve(
         ]
         if n_spikes:
             warnings.append(spike_warning(n_spikes, "residual of the image"))
-        if settings.gfactor and found.gfactor is None:
-            warnings.append(
-                Doubt(Code.SETTING, "no g-factor map: it needs regular sampling and solver=direct or lsqr")
-            )
+        wants_map = settings.gfactor or settings.gfactor_replicas
+        gfactor, method = gfactor_of(problem, settings, progress) if wants_map else (None, "")
         return Solution(
             to_frame(encoded, problem.frame),
             encoded,
-            None if found.gfactor is None else problem.finish_map(found.gfactor),
+            gfactor,
+            method,
             solver,
             diagnosis.residuals,
             [math.sqrt(residual / energy) for residual in found.history],

@@ -43,11 +43,11 @@ def plan_solve(
     n_z, n_y, _ = matrix = first.calibration.encoding.matrix
     lattice = find_lattice(np.concatenate(each_k), matrix) if foreseen is None else foreseen[0]
     # States that take turns leave gaps in k-space which are too wide for a linear default.
-    solver = choose_solver(settings, lattice is not None and (len(groups) == 1 or settings.gfactor))
+    solver = choose_solver(settings, lattice is not None and len(groups) == 1)
     by_sets = lattice is not None and solver != "fista"
     if not first.compression.cycles.repeats:  # an alias set then holds all of x
         solver = "lsqr" if (solver, settings.solver) == ("direct", "auto") else solver
-        by_sets &= solver == "direct" or settings.gfactor or not has_jit()
+        by_sets &= solver == "direct" or not has_jit()
     size = fft.next_fast_len(n_z, True), fft.next_fast_len(n_y, True)
     if is_given(first.calibration):
         size, by_sets = (n_z, n_y), by_sets and lattice is not None and lattice.padded(n_z, n_y) == (n_z, n_y)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -81,6 +83,16 @@ class ImageProblem:
             int(self.maps[0].starts[-1]),
             acceleration,
         )
+
+    def with_more_noise(self, rng: np.random.Generator) -> ImageProblem:
+        """A replica: the same operator and weights, and the data with their noise added once more."""
+        replica, parts = copy(self), []
+        for part in self.parts:
+            white = rng.standard_normal((*part.data.shape, 2), np.float32).view(np.complex64)[..., 0]
+            parts.append(replace(part, data=part.data + white * (2 * part.n_averages) ** -0.5))
+        vars(replica).update(parts=parts, levels=self.levels)
+        vars(replica).pop("data", None)
+        return replica
 
     def residuals(self, image: Complex) -> list[Complex]:
         """Each group's ``(line, map, cycle)`` data less those of an image in the operator's shape."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -60,9 +59,7 @@ class Solving:
             for lattice, part in zip(problem.plan.lattices, problem.parts, strict=True)
             for own in [lattice.contains(part.k)]
         ]
-        found = self._lattice_systems(problem).solve(
-            taken, solver == "direct", iterations, settings.gfactor, progress
-        )
+        found = self._lattice_systems(problem).solve(taken, solver == "direct", iterations, progress)
         false_zeros = found.history[-1] - sum(map(_energy, found.residuals))
         harmless = (
             false_zeros
@@ -73,9 +70,8 @@ class Solving:
         start = None if iterations else found.image.reshape(problem.operator.image_shape)
         steps = ConjugateGradients(problem.operator, problem.data, damping, start)
         image, history = _run(steps, iterations, progress, _REFINING_STEPS)
-        gfactor = found.gfactor
         del steps, found, start
-        return replace(_with_residuals(problem, image, history), gfactor=gfactor)
+        return _with_residuals(problem, image, history)
 
     def _lattice_systems(self, problem: ImageProblem) -> LatticeSystems:
         assert problem.plan.lattices is not None
@@ -119,7 +115,7 @@ def _run(
 
 def _with_residuals(problem: ImageProblem, image: Complex, history: list[float]) -> Unknowns:
     residuals = problem.residuals(image)
-    return Unknowns(image, None, residuals, [*history[:-1], sum(map(_energy, residuals))])
+    return Unknowns(image, residuals, [*history[:-1], sum(map(_energy, residuals))])
 
 
 def _energy(values: Complex) -> float:

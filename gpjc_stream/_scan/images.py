@@ -36,11 +36,18 @@ def modulation_form(field: Field | None) -> str:
 
 
 def make_image(
-    kind: str, values: NDArray[Any], end: ImageComplete, factor: float, form: str, doubts: Sequence[str]
+    kind: str,
+    values: NDArray[Any],
+    end: ImageComplete,
+    factor: float,
+    form: str,
+    doubts: Sequence[str],
+    method: str = "",
 ) -> Image:
     """One of the SERIES, from ``(z, y, x)`` complex values or g-factors.
 
     factor: the compression's. form: the modulation's, as `modulation_form` gives it.
+    method: how a g-factor was found.
     """
     if kind == "complex":
         data: NDArray[Any] = values.astype(np.complex64, copy=False)
@@ -74,6 +81,8 @@ def make_image(
         "ImageRowDir": [f"{value:.9g}" for value in end.placement.read_dir],
         "ImageColumnDir": [f"{value:.9g}" for value in end.placement.phase_dir],
     }
+    if method:
+        meta["GFactorMethod"] = [method]
     if comments := [kind] * is_map + [f"WARNING: {doubt}" for doubt in doubts]:
         meta["ImageComments"] = comments
     return Image(head, data[None], meta)

@@ -16,6 +16,10 @@ from tests.maths.explicit import all_lines, compressed_matrix, random_calibratio
 DAMPING = 0.01
 
 
+def undamped_noise(rows):
+    return np.linalg.norm(np.linalg.pinv(rows), axis=1)
+
+
 @pytest.mark.parametrize("solver", ["direct", "lsqr"])
 @pytest.mark.parametrize(
     ("matrix", "lattice"),
@@ -42,7 +46,7 @@ def test_solution_and_gfactor_equal_those_of_the_explicit_matrix(matrix, lattice
     inverse = np.linalg.solve(rows.conj().T @ rows + DAMPING * np.eye(rows.shape[1]), rows.conj().T)
     wanted = inverse @ data.ravel()
     assert np.linalg.norm(solution.image.ravel() - wanted) < 1e-3 * np.linalg.norm(wanted)
-    gfactor = np.linalg.norm(inverse, axis=1) / np.sqrt(lattice.acceleration)
+    gfactor = undamped_noise(rows) / np.sqrt(lattice.acceleration)
     np.testing.assert_allclose(solution.gfactor.ravel(), gfactor, atol=2e-3)
     residual = np.linalg.norm(rows @ wanted - data.ravel()) / np.linalg.norm(data)
     assert solution.convergence[-1] == pytest.approx(residual, rel=1e-3)
@@ -67,7 +71,7 @@ def test_solution_and_gfactor_equal_those_of_the_explicit_matrix(matrix, lattice
     ],
     ids=["two states", "two states in 3D", "full centre", "full centre at 7x", "no common lattice"],
 )
-def test_the_linear_default_solves_for_every_line_of_every_group(matrix, masks, monkeypatch):
+def test_the_direct_solver_solves_for_every_line_of_every_group(matrix, masks, monkeypatch):
     first, rng, parts, rows = random_calibration(matrix, 8), np.random.default_rng(5), [], []
     for seed, mask in enumerate(masks):
         calibration = replace(first, field=random_calibration(matrix, 8, seed=seed).field)
@@ -81,14 +85,16 @@ def test_the_linear_default_solves_for_every_line_of_every_group(matrix, masks, 
 
     monkeypatch.setattr(solving, "_REFINING_STEPS", 200)  # random data are far slower to settle than a scan
 
-    solution = pipeline.solve(parts, SolverSettings(lambda_l2=DAMPING, gfactor=True))
+    solution = pipeline.solve(
+        parts, SolverSettings("direct", lambda_l2=DAMPING, gfactor=isinstance(masks[0], Lattice))
+    )
 
     rows, data = np.vstack(rows), np.concatenate([part.data.ravel() for part in parts])
     inverse = np.linalg.solve(rows.conj().T @ rows + DAMPING * np.eye(rows.shape[1]), rows.conj().T)
     assert solution.solver == "direct"
     assert np.linalg.norm(solution.image.ravel() - inverse @ data) < 2e-3 * np.linalg.norm(inverse @ data)
     if isinstance(masks[0], Lattice):
-        gfactor = np.linalg.norm(inverse, axis=1) / np.sqrt(masks[0].acceleration / len(masks))
+        gfactor = undamped_noise(rows) / np.sqrt(masks[0].acceleration / len(masks))
         np.testing.assert_allclose(solution.gfactor.ravel(), gfactor, atol=2e-3)
 
 
@@ -97,7 +103,7 @@ def test_gfactor_agrees_with_monte_carlo_replicas_of_raw_noise():
     calibration = random_calibration(matrix, 8)
     k = all_lines(matrix)[lattice.contains(all_lines(matrix))]
     compression = design_compression(calibration, k, "joint", 3)
-    group, settings = GroupModel(calibration, compression), SolverSettings(lambda_l2=1e-3, gfactor=True)
+    group, settings = GroupModel(calibration, compression), SolverSettings(lambda_l2=0)
     white = random_complex(np.random.default_rng(3), n_replicas, len(k), 5, 32) / np.sqrt(2)
 
     solutions = [
@@ -105,7 +111,8 @@ def test_gfactor_agrees_with_monte_carlo_replicas_of_raw_noise():
         for w in white
     ]
 
-    gfactor = solutions[0].gfactor
+    part = group.compress(Lines(k, white[0]))
+    gfactor = pipeline.solve([part], SolverSettings(lambda_l2=0.1, gfactor=True)).gfactor
     measured = np.std([each.image for each in solutions], axis=0) / np.sqrt(lattice.acceleration)
     ratio = measured[gfactor > 0] / gfactor[gfactor > 0]
     assert gfactor.max() > 1.5

@@ -83,7 +83,7 @@ def timing_of(stack: Stack, header_xml: str) -> dict[str, float | list[float]]:
         "FlipAngle": _number(root, "sequenceParameters/flipAngle_deg", 1),
         "EchoTime": None if len(times) < len(stack.sources) else times if len(set(times)) > 1 else times[0],
     }
-    return {key: value for key, value in found.items() if value}  # type: ignore[misc]
+    return {key: value for key, value in found.items() if value}
 
 
 def write_sidecar(

@@ -10,6 +10,9 @@ import numpy as np
 from gpjc_stream._maths.model.alias_sets import gram
 from gpjc_stream._maths.model.encoding import Complex, Integers, Mask, Real
 
+UNDAMPED = 1e-8
+"""For double precision. It only keeps a voxel that cannot be unfolded at a g-factor of some thousands."""
+
 
 def inverse_normal(factors: Sequence[Complex], members: Integers, real: Mask, damping: float) -> Complex:
     """``(set, member, member)`` inverses of the damped normal matrices of a batch of alias sets.
@@ -20,13 +23,9 @@ def inverse_normal(factors: Sequence[Complex], members: Integers, real: Mask, da
     return np.asarray(np.linalg.inv(normal + damping * np.eye(members.shape[1])))
 
 
-def variance(inverse: Complex, damping: float = 0) -> Real:
+def variance(inverse: Complex) -> Real:
     """``(set, member)`` variance of the solution under white noise: g squared, for columns of unit norm.
 
-    With the ``damping`` that the inverse holds, this is the noise alone. Without, it includes the aliasing
-    that the damping leaves, so that a voxel which cannot be unfolded never looks quiet.
+    It includes the aliasing that the damping leaves, so a voxel that cannot be unfolded never looks quiet.
     """
-    total = np.abs(np.einsum("sii->si", inverse))
-    return np.asarray(
-        np.maximum(total - damping * np.square(np.abs(inverse)).sum(-1), 0) if damping else total
-    )
+    return np.asarray(np.abs(np.einsum("sii->si", inverse)))

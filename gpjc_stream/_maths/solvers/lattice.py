@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpjc_stream._host.threads import n_threads, parallel_map
-from gpjc_stream._maths.compress.gfactor import variance
+from gpjc_stream._maths.compress.gfactor import UNDAMPED, variance
 from gpjc_stream._maths.compress.virtual_maps import VirtualMaps
 from gpjc_stream._maths.model.alias_sets import batches, gram, line_data, origin_phase, set_data, set_numbers
 from gpjc_stream._maths.model.encoding import Complex, Integers, Mask, Real
@@ -29,14 +29,13 @@ _Batch = tuple[Integers, Integers, Mask]
 
 @dataclass(frozen=True, eq=False)
 class Unknowns:
-    """What a solver found. image, gfactor: ``(set, z, y, x)`` on the maps' grid.
+    """What a solver found. image: ``(set, z, y, x)`` on the maps' grid.
 
     residuals: each group's ``(line, map, cycle)`` data less the model's.
     history: the squared residual after each iteration; a direct solve has one.
     """
 
     image: Complex
-    gfactor: Real | None
     residuals: list[Complex]
     history: list[float]
 
@@ -76,7 +75,6 @@ class LatticeSystems:
         lines: Sequence[tuple[Integers, Complex]],
         direct: bool,
         iterations: int | None,
-        with_gfactor: bool,
         progress: Callable[[int, int], None],
     ) -> Unknowns:
         """From each group's ``(line, 2)`` and ``(line, map, cycle)``. Lattice points without a line are zero.
@@ -87,18 +85,15 @@ class LatticeSystems:
         k = [at for at, _ in lines]
         folded = [each.fold(data) for each, (_, data) in zip(cycles, lines, strict=True)]
         image = np.zeros(self._maps[0].support.shape, np.complex64)
-        noise = np.zeros(image.shape if with_gfactor else 0, np.float32)
         ends, n_done = np.cumsum([each.n_maps for each in self._maps]), itertools.count(1)
 
         def solve_fold(fold: int) -> list[Real]:
             groups = list(zip(self._lattices, k, folded, strict=True))
             left = np.hstack([set_data(lattice, grid, at, each[fold]) for lattice, at, each in groups])
-            if direct and self._compiled and not with_gfactor:
+            if direct and self._compiled:
                 left, histories = self._substitute(fold, left, image), []
             else:
-                histories = self._solve_batches(
-                    fold, left, image, noise if with_gfactor else None, direct, iterations
-                )
+                histories = self._solve_batches(fold, left, image, direct, iterations)
             for (lattice, at, each), part in zip(groups, np.split(left, ends[:-1], axis=1), strict=True):
                 each[fold] = line_data(lattice, grid, at, part)
             progress(next(n_done), grid.n_folds)
@@ -112,18 +107,24 @@ class LatticeSystems:
             for history in histories:
                 total[: len(history)] += history
         image *= self._first_phase.conj()[..., None] * np.float32(math.sqrt(self._acceleration))
-        gfactor = np.sqrt(noise * len(self._maps)) if with_gfactor else None
         residuals = [each.unfold(left) for each, left in zip(cycles, folded, strict=True)]
-        return Unknowns(image, gfactor, residuals, total.tolist())
+        return Unknowns(image, residuals, total.tolist())
+
+    def gfactor(self) -> Real:
+        """``(set, z, y, x)``, of least squares without the damping; zero where there is no unknown."""
+        noise = np.zeros(self._maps[0].support.shape, np.float32)
+
+        def fill(fold: int) -> None:
+            voxels, columns_of = self._maps[0].folds[fold], self._columns(fold)
+            for _, members, real in self._batches(fold):
+                normal = gram(columns_of(members, real).astype(complex), UNDAMPED)
+                noise[voxels.take(members[real])] = variance(np.linalg.inv(normal))[real]
+
+        parallel_map(fill, range(self._grid.n_folds))
+        return np.sqrt(noise * len(self._maps))
 
     def _solve_batches(
-        self,
-        fold: int,
-        left: Complex,
-        image: Complex,
-        noise: Real | None,
-        direct: bool,
-        iterations: int | None,
+        self, fold: int, left: Complex, image: Complex, direct: bool, iterations: int | None
     ) -> list[Real]:
         """Fill in a fold of the image, leave the residual of its ``(set, row)`` data, and return LSQR's."""
         voxels, columns_of = self._maps[0].folds[fold], self._columns(fold)
@@ -139,10 +140,6 @@ class LatticeSystems:
             else:
                 values, history = lsqr(columns, left[sets], self._damping, iterations)
             image[where] = values[real]
-            if noise is not None:
-                noise[where] = variance(
-                    np.linalg.inv(gram(columns, self._damping).astype(complex)), self._damping
-                )[real]
             left[sets] -= (values[:, None] @ columns)[:, 0]
             return history
 

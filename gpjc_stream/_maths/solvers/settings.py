@@ -37,6 +37,7 @@ class SolverSettings:
         it ``fista``, and setting only the iterations makes it ``lsqr`` on a lattice.
     lambda_tv, lambda_wavelet: FISTA's weights, in units of the image's RMS value inside the object.
     lambda_l2: the damping of ``lsqr`` and ``direct``, where a fully sampled scan's data term has weight 1.
+    gfactor_replicas: asks for the g-factor of the solver itself, from this many, whatever the sampling.
     """
 
     solver: str = "auto"
@@ -46,6 +47,7 @@ class SolverSettings:
     lambda_l2: float | None = None
     gfactor: bool = False
     wavelet: str = "haar"
+    gfactor_replicas: int | None = None
 
     @classmethod
     def among(cls, properties: Mapping[str, Any]) -> SolverSettings:
