@@ -27,10 +27,8 @@ class NoiseAdjustGadget(Gadget):
             if isinstance(item, Readout) and item.has(ismrmrd.ACQ_IS_NOISE_MEASUREMENT):
                 noise.append(item)
             yield item
-        if noise:
-            self._store(noise)
-
-    def _store(self, noise: list[Readout]) -> None:
+        if not noise:
+            return
         if len({each.head.sample_time_us for each in noise}) > 1:
             raise GpjcError("the noise readouts differ in their dwell time")
         samples = [

@@ -55,12 +55,8 @@ class Residual:
         k = self.part.k - self.part.k.min(0)
         signal, taken = np.zeros((*k.max(0) + 1, self.signal.shape[1])), np.zeros(k.max(0) + 1)
         signal[k[:, 0], k[:, 1]], taken[k[:, 0], k[:, 1]] = self.signal, 1
-        signal, taken = (
-            ndimage.gaussian_filter(each, (_SPREAD, _SPREAD, 0)[: each.ndim], mode="constant")[
-                k[:, 0], k[:, 1]
-            ]
-            for each in (signal, taken)
-        )
+        signal = ndimage.gaussian_filter(signal, (_SPREAD, _SPREAD, 0), mode="constant")[k[:, 0], k[:, 1]]
+        taken = ndimage.gaussian_filter(taken, _SPREAD, mode="constant")[k[:, 0], k[:, 1]]
         return np.asarray(
             self.noise + _MODEL_ERROR**2 * np.maximum(self.signal, 0.6 * signal / taken[:, None])
         )
@@ -105,13 +101,8 @@ def _coil_power(group: GroupModel, k: Integers, values: Complex, axes: Axes) -> 
     rows = rows if compression.joint is None else compression.joint @ rows
     times = cycles.times()
     first = 2 * np.pi * encoding.kx(times.ravel())
-    steps = (
-        2
-        * np.pi
-        * (np.arange(cycles.n_folds) - cycles.centre * cycles.repeats)
-        * cycles.period
-        / encoding.oversampling
-    )
+    per_cycle = 2 * np.pi * cycles.period / encoding.oversampling
+    steps = per_cycle * (np.arange(cycles.n_folds) - cycles.centre * cycles.repeats)
     out = np.empty([len(axis) for axis in axes])
     for index, z in enumerate(axes[0]):
         turns = phasor(2 * np.pi * (k[:, 0] * z + axes[1][:, None] * k[:, 1]))

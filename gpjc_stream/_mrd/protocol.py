@@ -345,11 +345,8 @@ def _dependency_reply(what: str) -> _Parser[Event]:
 
 def _readout(_: str) -> _Parser[Event]:
     head = yield from _head(ismrmrd.AcquisitionHeader)
-    n_coils, n_samples, n_dimensions = (
-        head.active_channels,
-        head.number_of_samples,
-        head.trajectory_dimensions,
-    )
+    n_coils, n_samples = head.active_channels, head.number_of_samples
+    n_dimensions = head.trajectory_dimensions
     limits.check_readout(n_coils, n_samples, n_dimensions)
     trajectory = (yield from _array((n_samples, n_dimensions), "<f4")) if n_dimensions else None
     compression = head.flags & (ZFP_BIT | NHLBI_BIT)

@@ -184,10 +184,8 @@ class LineStore:
         if not (centre and has_sample) or is_plain:
             return Sources(standard, pairs, None, None, None)
         nearest = sorted(centre.k, key=lambda k: (k[0] ** 2 + k[1] ** 2, k))[:N_SAMPLE_LINES]
-        sample, block = (
-            as_lines(centre.rows(only=nearest), nearest),
-            full and choosing.joined(centre, None, full),
-        )
+        sample = as_lines(centre.rows(only=nearest), nearest)
+        block = full and choosing.joined(centre, None, full)
         return Sources(
             standard, pairs, sample, block, self.central_lines(state, True) if has_lattice else None
         )

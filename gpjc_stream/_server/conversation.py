@@ -1,24 +1,27 @@
 """One connection, from its first byte to our CLOSE."""
 
+import threading
 import time
 
 from gpjc_stream._chain.config import is_from_gadgetron, may_be_parameters
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._mrd import protocol
 from gpjc_stream._mrd.limits import MAX_TEXT_BYTES, check_size
-from gpjc_stream._mrd.notices import describe_failure
-from gpjc_stream._mrd.protocol import Decoder, Event, StreamCutError, encode
+from gpjc_stream._mrd.notices import describe_failure, error_text, one_line, warning_text
+from gpjc_stream._mrd.protocol import Close, Decoder, Error, Event, StreamCutError, Text, encode
 from gpjc_stream._peers.queries import answer_query, summarise_noise
-from gpjc_stream._server import rates
+from gpjc_stream._server import access
+from gpjc_stream._server.backlog import Backlog
 from gpjc_stream._server.link import Link
 from gpjc_stream._server.logs import log_event
-from gpjc_stream._server.reply import Reply
-from gpjc_stream._server.scan import ServedScan
+from gpjc_stream._server.scan import Audience, ServedScan
 from gpjc_stream._server.services import Services
 from gpjc_stream._server.spool import Record, new_scan_id
 from gpjc_stream._server.supervisor import SHUTDOWN
 from gpjc_stream._server.worker_messages import Failure
 
+_GADGETRON_PAUSE_S = 0.3
+"""An ERROR that reaches Gadgetron before its own client has finished sending can abort that client."""
 GREETING_S = 60.0
 """The time that a peer has for its first message, unless the idle time-out is shorter."""
 
@@ -28,6 +31,72 @@ _SETTLE_S = 1.0
 _LINGER_S = 2.0
 """The silence after which a peer with nothing more to give is left."""
 _MAX_PARAMETER_TEXTS = 8
+
+
+class Reply(Audience):
+    """Sends on a thread of its own, so that a peer that reads late, or never, holds up no readout.
+
+    to_gadgetron: the peer takes no TEXT, and an ERROR only after it has sent everything.
+    input_ended: to be set once the peer sends no more.
+    """
+
+    def __init__(self, services: Services, link: Link, scan_id: str, to_gadgetron: bool) -> None:
+        self.to_gadgetron = to_gadgetron
+        self.input_ended = threading.Event()
+        self._services, self._link, self._scan_id = services, link, scan_id
+        self._outbox = Backlog(services.ledger)
+        self._outcomes: list[str | None] = []
+        self._has_images = False
+        self._thread = threading.Thread(target=self._send_all, name="reply", daemon=True)
+        self._thread.start()
+
+    @property
+    def is_concluded(self) -> bool:
+        """Whether the outcome is known."""
+        return bool(self._outcomes)
+
+    def send(self, message: bytes) -> None:
+        """Queue an encoded message, waiting while the buffers are full."""
+        self._outbox.put([message])
+
+    def image(self, message: bytes) -> None:
+        self._has_images = True
+        self.send(message)
+
+    def warn(self, message: str) -> None:
+        if not self.to_gadgetron:
+            self._outbox.put([encode(Text(warning_text(message)))], wait=False)
+
+    def conclude(self, error: str | None) -> None:
+        self._outcomes.append(error)
+        self._outbox.close()
+
+    def join(self) -> None:
+        """Wait until CLOSE has gone out, or the peer has been given up."""
+        self._thread.join()
+
+    def _send_all(self) -> None:
+        timeout = self._services.settings.idle_timeout
+        try:
+            for parts in self._outbox:
+                assert not isinstance(parts, range)
+                self._link.send(parts[0], timeout)
+            self._link.send(self._last_words(self._outcomes[0]) + encode(Close()), timeout)
+            self._link.end_output()
+        except OSError as error:
+            self._outbox.discard()
+            if self._has_images or not self.is_concluded:
+                reason = "took nothing for too long" if isinstance(error, TimeoutError) else "has gone"
+                log_event("undelivered", "warning", scan=self._scan_id, message=f"the client {reason}")
+
+    def _last_words(self, error: str | None) -> bytes:
+        if error is None:
+            return b""
+        if not self.to_gadgetron:
+            return encode(Text(error_text(error)))
+        self.input_ended.wait()
+        time.sleep(_GADGETRON_PAUSE_S)
+        return encode(Error(f"gpjc: {one_line(error)}"))
 
 
 class Conversation:
@@ -44,8 +113,8 @@ class Conversation:
         self._record = Record()
         self._scan: ServedScan | None = None
         self._has_config = False
-        self._data_allowance = rates.Allowance(rates.DATA_MESSAGES)
-        self._side_allowance = rates.Allowance(rates.SIDE_MESSAGES)
+        self._data_allowance = access.Allowance(access.DATA_MESSAGES)
+        self._side_allowance = access.Allowance(access.SIDE_MESSAGES)
         self._reply = Reply(services, link, self._scan_id, to_gadgetron)
 
     def hold(self) -> None:
@@ -133,7 +202,7 @@ class Conversation:
             while not self._data_allowance.take():
                 time.sleep(0.01)
         elif not self._side_allowance.take():
-            raise GpjcError(f"too many messages carry no samples: the limit is {rates.SIDE_MESSAGES}")
+            raise GpjcError(f"too many messages carry no samples: the limit is {access.SIDE_MESSAGES}")
 
     def _take_config(self, config: protocol.ConfigName | protocol.ConfigText) -> None:
         if self._has_config:

@@ -16,7 +16,7 @@ from gpjc_stream._errors import GpjcError
 from gpjc_stream._host.allocator import release_free_memory
 from gpjc_stream._mrd.notices import describe_failure, error_text
 from gpjc_stream._mrd.protocol import Close, Text, encode
-from gpjc_stream._server import access, rates
+from gpjc_stream._server import access
 from gpjc_stream._server.conversation import GREETING_S, Conversation
 from gpjc_stream._server.link import Link
 from gpjc_stream._server.logs import log_event, logging_to_stderr
@@ -86,7 +86,7 @@ class _Server:
         self._dismissed = threading.Semaphore(_EXTRA_CONNECTIONS)
         self._threads: list[threading.Thread] = []
         self._scan_ended = threading.Event()
-        self._allowance = lru_cache(_REMEMBERED_ADDRESSES)(lambda _: rates.Allowance(rates.CONNECTIONS))
+        self._allowance = lru_cache(_REMEMBERED_ADDRESSES)(lambda _: access.Allowance(access.CONNECTIONS))
         if spool := services.spool:
             entries = [spool.entry(scan_id) for scan_id in spool.scans()]
             recovery = self._spawn(lambda: recover(services, entries))
@@ -150,7 +150,7 @@ class _Server:
             failure = Failure("address", f"the address {client} is not on the server's allow-list")
         elif not self._allowance(client).take():
             failure = Failure(
-                "rate", f"too many connections come from {client}: the limit is {rates.CONNECTIONS}"
+                "rate", f"too many connections come from {client}: the limit is {access.CONNECTIONS}"
             )
         elif self._attend(self._heard, link, lambda: self._converse(link, client, to_gadgetron, busy)):
             return

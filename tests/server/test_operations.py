@@ -13,7 +13,7 @@ import pytest
 
 from benchmarks.harness import ROOT, eventually
 from gpjc_stream._client import Client, tls_context
-from gpjc_stream._server import rates
+from gpjc_stream._server import access
 from gpjc_stream._server.access import is_allowed
 from gpjc_stream._server.settings import Settings
 from tests.server.probe import is_sum_of, probe_server, readouts, scan
@@ -82,8 +82,8 @@ def test_an_address_off_the_allow_list_is_turned_away(tmp_path):
 
 def test_an_allowance_refills_at_its_rate_up_to_its_burst(monkeypatch):
     now = [0.0]
-    monkeypatch.setattr(rates, "time", SimpleNamespace(monotonic=lambda: now[0]))
-    allowance = rates.Allowance(rates.Rate(burst=5, per_second=2))
+    monkeypatch.setattr(access, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    allowance = access.Allowance(access.Rate(burst=5, per_second=2))
     for now[0], n_allowed in (0, 5), (1.6, 3), (100, 5):
         assert sum(allowance.take() for _ in range(9)) == n_allowed
 

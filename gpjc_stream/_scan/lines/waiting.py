@@ -27,10 +27,8 @@ class WaitingLines:
         """Hold a line. exact: whether it is near the centre of k-space."""
         packed = None
         if self.n_bytes > _EXACT_BYTES and not exact:
-            packed, line = (
-                _pack(line.data),
-                replace(line, data=np.empty((0, line.data.shape[1]), np.complex64)),
-            )
+            packed = _pack(line.data)
+            line = replace(line, data=np.empty((0, line.data.shape[1]), np.complex64))
         self._lines.append((line, packed))
         self.n_bytes += line.data.nbytes + sum(each.nbytes for each in packed or ())
 
