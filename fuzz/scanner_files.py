@@ -20,15 +20,20 @@ class Shot:
     waves: tuple = (0, 0)
     labels: dict = field(default_factory=dict)
     slice_mm: float = 0
+    phase: float = 0
 
 
 @dataclass
 class Played:
-    """A readout. k: ``(3, sample)`` in cycles per metre along the readout, the lines and the partitions."""
+    """A readout. k: ``(3, sample)`` in cycles per metre along the readout, the lines and the partitions.
+
+    receiver: the phase by which the scanner turns each sample back.
+    """
 
     shot: Shot
     echo: int
     k: np.ndarray
+    receiver: np.ndarray
 
 
 def write_seq(
@@ -45,11 +50,13 @@ def write_seq(
     spin_echo=False,
     fov_m=FOV_M,
     definitions=None,
+    shift_m=(0, 0, 0),
 ):
     """The text of a gradient-echo sequence, and its readouts by the design's own arithmetic.
 
     echoes: their polarities. axes: the sequence's, for the readout, the lines and the partitions.
     pieces: the ADC events of each readout. blip: the lines from each echo to the next.
+    shift_m: moves the field of view through the ADC's frequency, phase and phase shape; needs one piece.
     """
     n, fov = n_x * oversampling, np.array(fov_m)
     tables = {name: {} for name in ("RF", "GRAD", "ADC", "SHAPES", "EXTENSIONS", "LABELSET", "DELAYS")}
@@ -78,10 +85,11 @@ def write_seq(
             else 0
         )
 
-    def pulse(flip_deg, offset_hz, use):
+    def pulse(flip_deg, offset_hz, use, phase=0):
+        phase -= 2 * np.pi * offset_hz * 100e-6
         form = [flip_deg / 360 / 200e-6, shape([1.0] * 200), shape([0.0] * 200)]
-        rest = {3: [200, offset_hz, 0], 4: [0, 200, offset_hz, 0], 5: [0, 100, 200, 0, 0, offset_hz, 0, use]}
-        return key("RF", *form, *rest[minor])
+        timing = {3: [200], 4: [0, 200], 5: [0, 100, 200, 0, 0]}[minor]
+        return key("RF", *form, *timing, offset_hz, phase, *[use] * (minor == 5))
 
     def block(duration_us, gradients=(0, 0, 0), rf=0, adc=0, labels=()):
         extension = 0
@@ -94,7 +102,7 @@ def write_seq(
     edges, centres = np.arange(n + 1), np.arange(n) + 0.5
     for shot in shots:
         select = 100.0
-        rf = pulse(20, select / 500e-6 * shot.slice_mm / 1e3, "e")
+        rf = pulse(20, select / 500e-6 * shot.slice_mm / 1e3, "e", shot.phase)
         block(600, (0, 0, trapezoid(select)), rf, labels=shot.labels.items())
         now = np.array([0, 0, select / 2])
         if spin_echo:
@@ -113,14 +121,22 @@ def write_seq(
             read = np.concatenate([flat[:10] * centres[:10] / 10, flat, flat[:10] * centres[9::-1] / 10])
             waves = np.pad(np.diff(wave), ((0, 0), (10, 10)))
             bounds = [0, *range(10 + n // pieces, n + 10, n // pieces), n + 20]
+            course = np.vstack([sign * step * centres, (wave[:, 1:] + wave[:, :-1]) / 2])
+            turns = np.dot(shift_m, start[:, None] + course)
+            rate = np.gradient(turns)[n // 2]
+            linear = turns[n // 2] + rate * (centres - centres[n // 2])
+            phase = 2 * np.pi * (linear[0] - rate / 2) + shot.phase * (-1 if spin_echo else 1)
+            tuning = [rate / DWELL_US * 1e6, phase]
+            if minor == 5:
+                rest = 2 * np.pi * (turns - linear)
+                tuning = [0, 0, *tuning, shape(rest.tolist()) if np.ptp(rest) > 1e-6 else 0]
             for piece in range(pieces):
                 part = slice(*bounds[piece : piece + 2])
                 gradients = [arbitrary(each[part] / (DWELL_US * 1e-6), 0) for each in (read, *waves)]
                 timing = [n // pieces, DWELL_US * 1000, 0 if piece else RAMP_US]
-                adc = key("ADC", *timing, *[0] * (5 if minor == 5 else 2))
+                adc = key("ADC", *timing, *tuning)
                 block((part.stop - part.start) * DWELL_US, gradients, adc=adc)
-            course = np.vstack([sign * step * centres, (wave[:, 1:] + wave[:, :-1]) / 2])
-            played.append(Played(shot, echo * (not blip), start[:, None] + course))
+            played.append(Played(shot, echo * (not blip), start[:, None] + course, 2 * np.pi * linear))
             now = start + ramp + np.array([sign * step * n, *wave[:, -1]])
         block(1000)
 
@@ -150,7 +166,7 @@ def write_seq(
     return f"{text}\n[SIGNATURE]\nType md5\nHash {hashlib.md5(text.encode()).hexdigest()}\n", played
 
 
-def packet(data, mask=0, counters=(), centers=(0, 0), channels=None, old=False, position=(0, 0, 0)):
+def packet(data, mask=0, counters=(), centers=(0, 0), channels=None, old=False, position=(0, 0, 0), table=0):
     """A readout of ``(coil, sample)`` data. counters: line, average, slice, partition and so on. old: VB."""
     n_coils, n_samples = data.shape
     middle = struct.pack(
@@ -160,10 +176,11 @@ def packet(data, mask=0, counters=(), centers=(0, 0), channels=None, old=False, 
     rows = zip(channels or range(n_coils), np.asarray(data, "<c8"), strict=True)
     if old:
         return b"".join(
-            bytes(20) + middle + bytes(16) + place + struct.pack("<H2x", n) + row.tobytes() for n, row in rows
+            bytes(20) + middle + bytes(16) + place + struct.pack("<2H", n, table) + row.tobytes()
+            for n, row in rows
         )
     return (
-        bytes(40)
+        struct.pack("<32xi4x", table)
         + middle
         + place
         + bytes(64)
@@ -177,7 +194,7 @@ def service_packet(mask, body=bytes(160), old=False):
     return struct.pack(f"<I{16 if old else 36}xQ", size + len(body), mask).ljust(size, b"\0") + body
 
 
-def measurement(packets, signature="SP", name="pulseq", values=None, old=False, end=True):
+def measurement(packets, signature="SP", name="pulseq", values=None, old=False, end=True, config=""):
     """A header as a Pulseq scan has it, unless ``values`` say otherwise, and the packets."""
     protocol = {
         "tSequenceFileName": f'"%CustomerSeq%\\{name}"',
@@ -192,7 +209,7 @@ def measurement(packets, signature="SP", name="pulseq", values=None, old=False, 
     listed = "".join(f"{key}\t = \t{value}\n" for key, value in protocol.items())
     parts = {
         "Config": f'<ParamString."tSequenceVariant">  {{ "{signature}"  }}\n'
-        '<ParamString."tPatientPosition">  { <Visible> "true" "HFS"  }',
+        '<ParamString."tPatientPosition">  { <Visible> "true" "HFS"  }' + config,
         "MeasYaps": f"### ASCCONV BEGIN ###\n{listed}### ASCCONV END ###",
     }
     body = b"".join(

@@ -18,6 +18,8 @@ NOMINAL_WAVE = "ModulationWave"
 """The period in samples; then for ky and for kz the swing's mean, cosine and sine, in lines."""
 SEQUENCE_HASH, SEQUENCE_FILE = "PulseqHash", "PulseqFile"
 """The user parameters that say which sequence made a scan."""
+SHIFTS = "PulseqShifts"
+"""For each slice, how far its sequence has moved its position: along read, phase and slice, in mm."""
 APPLIED = "PulseqApplied"
 """The user parameter that names the sequence which a header and its readouts already follow."""
 

@@ -173,7 +173,10 @@ def _as_scan(
     for row in range(len(measurement.heads)):
         head = measurement.head(row)
         if not labeller or (head := labeller.take(head)) is not None:
-            entries.append(Entry(head, measurement, range(start, start := row + 1)))
+            rows = range(start, start := row + 1)
+            entries.append(
+                Entry(head, measurement, rows, modulation=labeller.modulation if labeller else None)
+            )
     if labeller:
         labeller.finish()
     if not as_acquired:

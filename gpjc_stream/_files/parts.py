@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._files.encoding_xml import AXIS_SIGNS, header_text, parameter
 from gpjc_stream._files.measurement import Measurement
+from gpjc_stream._files.pulseq.applying import joined
+from gpjc_stream._maths.model.encoding import Real
 from gpjc_stream._mrd.flags import ACS, BOTH, NOISE, SERVICE, SURFACE_COIL
 from gpjc_stream._mrd.header import coil_labels
 from gpjc_stream._mrd.messages import Readout, Waveform
@@ -22,21 +22,22 @@ class Entry:
     """A readout that is yet to be read: its head as it will be, and the rows that hold its samples.
 
     channels: those to take, if not all in their order.
+    modulation: ``(sample,)``, a phase to take out.
     """
 
     head: Any
     source: Measurement
     rows: range
     channels: list[int] | None = None
+    modulation: Real | None = None
 
     def read(self) -> Readout:
         """With a head of its own."""
-        readout, *others = map(self.source.read, self.rows)
-        if others:
-            readout = Readout(None, np.hstack([each.data for each in (readout, *others)]))
+        pieces = list(map(self.source.read, self.rows))
         head = type(self.head).from_buffer_copy(self.head)
-        data = readout.data if self.channels is None else readout.data[self.channels]
-        return Readout(head, data, readout.trajectory if head.trajectory_dimensions else None)
+        data = joined([each.data for each in pieces], self.modulation)
+        data = data if self.channels is None else data[self.channels]
+        return Readout(head, data, pieces[0].trajectory if head.trajectory_dimensions else None)
 
 
 @dataclass

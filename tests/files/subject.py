@@ -39,17 +39,22 @@ def noise(rng, n_samples):
     return SIGMA * rng.standard_normal((N_COILS, 2 * n_samples)).view(complex)
 
 
-def packets(played, matrix, pieces=1):
-    """As the interpreter records them: with the labels, or else with a line counter that runs."""
+def packets(played, matrix, pieces=1, at_m=(0, 0, 0), **head):
+    """As the interpreter records them: with the labels, or else with a line counter that runs.
+
+    at_m: where the subject lies.
+    """
     rng, found = np.random.default_rng(0), []
     for n, each in enumerate(played):
         x, y, z = (np.exp(-2j * np.pi * np.outer(k, r)) for k, r in zip(each.k, places(matrix), strict=True))
         images, labels = coil_images(matrix, each.echo, each.shot.slice_mm), each.shot.labels
         data = np.einsum("ctyz,ty,tz->ct", np.einsum("cxyz,tx->ctyz", images, x, optimize=True), y, z)
+        data *= np.exp(-1j * (2 * np.pi * np.dot(at_m, each.k) + each.receiver))
         mask = REFERENCE * labels.get("REF", 0) + REFLECT * labels.get("REV", 0) + LAST * (each is played[-1])
         counters = [labels.get("LIN", n), 0, 0, labels.get("PAR", 0), 0, 0, 0, labels.get("SET", 0)]
         found += [
-            packet(part, mask, counters) for part in np.hsplit(data + noise(rng, data.shape[1]), pieces)
+            packet(part, mask, counters, **head)
+            for part in np.hsplit(data + noise(rng, data.shape[1]), pieces)
         ]
     return found
 

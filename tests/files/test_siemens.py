@@ -106,7 +106,7 @@ def test_bipolar_echoes_of_descending_lines_in_two_slices(tmp_path, first):
     ]
     for image in images:
         slice_mm = 10 * image.head.slice - 5
-        assert image.head.position[:] == pytest.approx([0, 0, slice_mm], abs=1e-3)
+        assert image.head.position[:] == pytest.approx([0, 0, -slice_mm], abs=1e-3)
         assert error(image, SMALL, echo=image.head.contrast, slice_mm=slice_mm) < 0.02
 
 

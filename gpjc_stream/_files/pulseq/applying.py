@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 from xml.etree.ElementTree import Element
@@ -11,10 +13,19 @@ import numpy as np
 
 from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._errors import GpjcError
-from gpjc_stream._files.encoding_xml import APPLIED, AXIS_SIGNS, NOMINAL_WAVE, header_text, put, set_parameter
+from gpjc_stream._files.encoding_xml import (
+    APPLIED,
+    AXIS_SIGNS,
+    NOMINAL_WAVE,
+    SHIFTS,
+    header_text,
+    put,
+    set_parameter,
+)
 from gpjc_stream._files.pulseq.library import Origin, SequenceFile, sequences_at
 from gpjc_stream._files.pulseq.plan import STEPS, Plan, make_plan
-from gpjc_stream._files.pulseq.seq_file import parse_seq
+from gpjc_stream._files.pulseq.seq_file import LARGEST_EXCITATION_DEG, Floats, parse_seq
+from gpjc_stream._maths.model.encoding import Complex
 from gpjc_stream._mrd.flags import NOISE, SERVICE
 from gpjc_stream._mrd.messages import Readout, ismrmrd
 from gpjc_stream._mrd.xml import parse_xml
@@ -28,6 +39,7 @@ class AppliedSequence:
     """A sequence, for the scan with a certain header.
 
     header_xml: that header with the sequence's geometry and timing.
+    shift_mm: ``(readout, 3)``, how far each image lies from the position that the scanner records.
     calibrates: the plan of the imaging scan, if this scan is only its calibration.
     """
 
@@ -40,16 +52,19 @@ class AppliedSequence:
     ) -> None:
         origin = Origin.of(header_xml)
         origin.check(sequence)
-        self.name, self.proven, self.warn = sequence.path.name, origin.proves(sequence), warn
-        self.plan = _plan_of(sequence, calibrates)
-        if not (calibrates or self.plan).is_calibrated_by(self.plan):
-            warn(
-                Doubt(
-                    Code.SEQUENCE,
-                    f"the modulated ACS of {self.name} has other wave gradients than the imaging lines",
-                )
-            )
-        self.header_xml = _described(header_xml, self.plan, self.name)
+        self.name, self.file, self.warn = sequence.path.name, sequence, warn
+        self.proven = origin.proves(sequence) and not sequence.is_edited
+        self.plan = plan = _plan_of(sequence, calibrates)
+        root = parse_xml(header_xml, "the header")
+        doubts = [*plan.doubts, *_scaling(root, plan)]
+        if sequence.is_edited:
+            doubts.append("was edited after it was signed; use the file that the scanner played")
+        if not (calibrates or plan).is_calibrated_by(plan):
+            doubts.append("has other wave gradients in its modulated ACS than the imaging lines have")
+        for doubt in doubts:
+            warn(Doubt(Code.SEQUENCE, f"the sequence {self.name} {doubt}"))
+        self.shift_mm = plan.shift_mm * _senses(root, plan)
+        self.header_xml = _described(root, plan, self.name, self.shift_mm)
 
     def relabelled(self, items: Iterable[_Item]) -> Iterator[_Item | Readout]:
         """A whole scan with the sequence's counters and flags. What is no readout passes as it is."""
@@ -60,9 +75,15 @@ class AppliedSequence:
                 continue
             pieces.append(item.data)
             if (head := labeller.take(item.head)) is not None:
-                yield Readout(head, pieces[0] if len(pieces) == 1 else np.hstack(pieces))
+                yield Readout(head, joined(pieces, labeller.modulation))
                 pieces = []
         labeller.finish()
+
+
+def joined(pieces: list[Complex], modulation: Floats | None) -> Complex:
+    """A readout's ``(coil, sample)`` data from those of its pieces, without the ADC's phase shape."""
+    data = pieces[0] if len(pieces) == 1 else np.hstack(pieces)
+    return data if modulation is None else data * np.exp(-1j * modulation).astype(np.complex64)
 
 
 def sequence_for(header_xml: str, folder: Path, warn: Callable[[str], None]) -> AppliedSequence | None:
@@ -70,7 +91,7 @@ def sequence_for(header_xml: str, folder: Path, warn: Callable[[str], None]) -> 
     origin = Origin.of(header_xml)
     if origin.applied:
         return None
-    if found := origin.find(sequences_at(folder)):
+    if found := origin.find(sequences_at(folder) if os.path.isdir(folder) else []):
         return AppliedSequence(found, header_xml, warn)
     if origin.is_pulseq:
         warn(
@@ -84,19 +105,51 @@ def sequence_for(header_xml: str, folder: Path, warn: Callable[[str], None]) -> 
 
 
 def _plan_of(sequence: SequenceFile, calibrates: Plan | None) -> Plan:
-    text, name = sequence.text(), sequence.path.name
+    text, name, seq = sequence.text(), sequence.path.name, None
     try:
         with np.errstate(over="raise", divide="raise", invalid="raise"):
-            return make_plan(parse_seq(text), calibrates)
+            return make_plan(seq := parse_seq(text), calibrates)
     except GpjcError as error:
-        raise GpjcError(f"cannot use the sequence {name}: {error}") from None
+        flips = {round(each.flip_deg) for each in seq.pulses.values() if each.use == "u"} if seq else set()
+        hint = (
+            f" if its unmarked pulses under {LARGEST_EXCITATION_DEG} degrees all excite. If some refocus, "
+            "write it as Pulseq 1.5 with use='refocusing'"
+        ) * (len(flips) > 1 and min(flips) < LARGEST_EXCITATION_DEG and "readout" in str(error))
+        raise GpjcError(f"cannot use the sequence {name}: {error}{hint}") from None
     except (ValueError, LookupError, ArithmeticError) as error:
         reason = f"it lacks the entry {error}" if isinstance(error, KeyError) else str(error)
         raise GpjcError(f"the sequence {name} is damaged or cut short: {reason[:100]}") from None
 
 
-def _described(header_xml: str, plan: Plan, name: str) -> str:
-    root = parse_xml(header_xml, "the header")
+def _is_siemens(root: Element) -> bool:
+    return "siemens" in root.findtext("acquisitionSystemInformation/systemVendor", "").lower()
+
+
+def _senses(root: Element, plan: Plan) -> list[int]:
+    """Which way a positive frequency moves the image along each axis; docs/siemens.md has the evidence."""
+    selected = -1 if _is_siemens(root) else 1
+    encoded = selected if root.findtext("acquisitionSystemInformation/systemModel") else 1
+    return [encoded if size > 1 else selected for size in plan.spaces[0].encoded]
+
+
+def _scaling(root: Element, plan: Plan) -> Iterator[str]:
+    """The interpreter copies the defined field of view into the protocol, where an operator may change it."""
+    n_axes = 3 if plan.spaces[0].encoded[2] > 1 else 2
+    with suppress(ValueError):
+        texts = [root.findtext(f"encoding/reconSpace/fieldOfView_mm/{axis}", "") for axis in "xyz"[:n_axes]]
+        ours, theirs = plan.fov_mm[:n_axes], np.array(texts, float)
+        is_scaling = (
+            _is_siemens(root) and ((ours > 0) & (theirs > ours / 10)).all()
+        )  # no gradient can do more
+        if is_scaling and not np.allclose(np.sort(ours), np.sort(theirs), 0.005, 0.5):
+            defined, stated = ("x".join(f"{size:.4g}" for size in each) for each in (ours, theirs))
+            yield (
+                f"defines a field of view of {defined} mm, and the protocol has {stated} mm; "
+                "if the console has scaled the gradients, set fov_mm to the protocol's"
+            )
+
+
+def _described(root: Element, plan: Plan, name: str, shift_mm: Floats) -> str:
     root[:] = [each for each in root if each.tag not in ("encoding", "sequenceParameters")]
     root.extend([*(space.element() for space in plan.spaces), Element("sequenceParameters")])
     for key, values in plan.timing.items():
@@ -104,6 +157,10 @@ def _described(header_xml: str, plan: Plan, name: str) -> str:
             put(root, f"sequenceParameters/{key}", value)
     set_parameter(root, APPLIED, name)
     set_parameter(root, AXIS_SIGNS, "".join("+" if sign > 0 else "-" for sign in plan.signs))
+    if shift_mm.any():
+        lines, by_slice = plan.flags & (NOISE | SERVICE) == 0, np.zeros((plan.counters["slice"].max() + 1, 3))
+        by_slice[plan.counters["slice"][lines]] = shift_mm[lines]
+        set_parameter(root, SHIFTS, " ".join(f"{value:.6g}" for value in by_slice.flat))
     if plan.period:
         set_parameter(root, "ModulationPeriodSamples", plan.period)
     set_parameter(root, NOMINAL_WAVE, " ".join(f"{value:.6g}" for value in plan.nominal))
@@ -113,7 +170,10 @@ def _described(header_xml: str, plan: Plan, name: str) -> str:
 
 
 class Labeller:
-    """Takes the heads of a scan's acquisitions in order, and checks them against the sequence."""
+    """Takes the heads of a scan's acquisitions in order, and checks them against the sequence.
+
+    modulation: the ADC's phase shape in the latest readout, if it has one.
+    """
 
     def __init__(self, applied: AppliedSequence) -> None:
         self._applied, self._plan = applied, applied.plan
@@ -123,12 +183,18 @@ class Labeller:
         self._next = self._n_samples = self._n_taken = 0
         self._first: Any = None
         self._noise_is_flagged = False
-        self._as_is = np.array_equal(self._plan.directions, np.eye(3)) and not self._plan.shift_mm.any()
+        self.modulation: Floats | None = None
+        # The pulse places a slice, and the receiver places what is encoded.
+        ignoring = [self._labels["NOPOS"], applied.plan.trajectory.pulse_labels["NOPOS"]]
+        self._unplaced = np.transpose([ignoring[size == 1] != 0 for size in self._plan.spaces[0].encoded])
+        is_moved = applied.shift_mm.any() or self._unplaced.any()
+        self._as_is = np.array_equal(self._plan.directions, np.eye(3)) and not is_moved
 
     def take(self, head: Any) -> Any:
         """The head of the readout that this acquisition completes; None if more pieces are to follow."""
         if not self._n_samples and self._is_scanners_own(head):
             self._noise_is_flagged |= bool(head.flags & NOISE)
+            self.modulation = None
             return head
         if not head.flags & NOISE and not self._n_samples:
             self._pass_flagged_noise()
@@ -145,6 +211,7 @@ class Labeller:
         if not self._applied.proven and piece == wanted:
             self._check_counters(head)
         self._n_samples, self._next, self._n_taken = 0, self._next + 1, self._n_taken + 1
+        self.modulation = self._plan.trajectory.modulation(self._next - 1)
         return self._relabelled(self._first, self._next - 1)
 
     def finish(self) -> None:
@@ -203,6 +270,7 @@ class Labeller:
             vectors = np.array([head.read_dir[:], head.phase_dir[:], head.slice_dir[:]])
             with np.errstate(all="ignore"):  # the chain refuses what is not finite
                 vectors = plan.directions @ (vectors if vectors.any() else np.eye(3))
-                head.position[:] = (head.position[:] + plan.shift_mm[n] @ vectors).tolist()
+                shift_mm = self._applied.shift_mm[n] - self._unplaced[n] * (vectors @ head.position[:])
+                head.position[:] = (head.position[:] + shift_mm @ vectors).tolist()
             head.read_dir[:], head.phase_dir[:], head.slice_dir[:] = vectors.tolist()
         return head

@@ -57,6 +57,24 @@ def line_numbers(k: Floats, offsets: Iterable[float]) -> Ints:
     )
 
 
+def centre_of(k_steps: Floats, phase_steps: Floats, fov: float, near: float) -> float | None:
+    """Where the receiver's phase centres the field of view, in metres; None if it is no such phase.
+
+    The steps are from each line to its neighbour. Of the places that fit alike, the nearest to ``near``.
+    """
+    if np.cos(phase_steps).min(initial=1) > 1 - 1e-6:
+        return fov * round(near / fov)
+    steps = np.round([k_steps, phase_steps % (2 * np.pi)], 3)
+    steps, counts = np.unique(steps, axis=1, return_counts=True)
+    usual = np.argsort(-counts, kind="stable")[:256]
+    places = near + fov * np.linspace(-0.5, 0.5, 4801)
+    fits = np.average(
+        np.cos(2 * np.pi * np.outer(places, steps[0, usual]) - steps[1, usual]), 1, counts[usual]
+    )
+    best = np.argmax(fits - 1e-4 * np.abs(places - near) / fov)
+    return float(places[best]) if fits[best] > 0.9 else None
+
+
 def smallest_size(lines: Ints) -> int:
     """The smallest matrix that holds these lines about its index ``n // 2``."""
     return max(-2 * int(lines.min()), 2 * int(lines.max()) + 1)

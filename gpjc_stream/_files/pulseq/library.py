@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import base64
+import codecs
+import hashlib
+import os
 import re
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path, PureWindowsPath
 
 from gpjc_stream._errors import GpjcError, failing_as
@@ -14,6 +18,7 @@ from gpjc_stream._files.encoding_xml import APPLIED, SEQUENCE_FILE, SEQUENCE_HAS
 from gpjc_stream._mrd.xml import parse_xml
 
 _MAX_BYTES = 1 << 30
+_HASHES = {32: "md5", 40: "sha1", 64: "sha256"}
 _HASH = re.compile(r"\b[0-9a-f]{32}\b")
 
 
@@ -35,23 +40,46 @@ class SequenceFile:
         protect_input(self.path)
         return _read(self.path)
 
+    @cached_property
+    def is_edited(self) -> bool:
+        """Whether it states a hash that its text has not, whichever its line ends."""
+        if not (method := _HASHES.get(len(self.signature))):
+            return False
+        signed = self.text().encode("latin-1").rpartition(b"\n[SIGNATURE]")[0]
+        forms = (signed, signed + b"\n", signed.replace(b"\n", b"\r\n"))
+        return all(hashlib.new(method, e, usedforsecurity=False).hexdigest() != self.signature for e in forms)
+
 
 def _read(path: Path, n_last: int = _MAX_BYTES) -> str:
+    """Without a byte-order mark, with line feeds, and with a character for each byte that it has in UTF-8."""
     with failing_as(f"cannot read the sequence {path}"):
         if path.exists() and not path.is_file():
             raise GpjcError(f"cannot read the sequence {path}: it is not a regular file")
         with path.open("rb") as file:
             if (size := path.stat().st_size) > _MAX_BYTES:
                 raise GpjcError(f"{path} is too large for a Pulseq sequence")
+            start = file.read(4)
             file.seek(max(0, size - n_last))
-            return file.read().decode("latin-1")
+            raw = file.read()
+    if b"\0" in start:
+        raw = raw.decode("utf-16-be" if start[2:3] == b"\0" else "utf-16-le", "replace").encode()
+    return raw.removeprefix(codecs.BOM_UTF8).replace(b"\r\n", b"\n").replace(b"\r", b"\n").decode("latin-1")
 
 
 def sequences_at(path: Path, pattern: str = "**/*") -> list[SequenceFile]:
-    """The file itself, or the sequences in a folder, by default with those in the folders within it."""
+    """The file itself, or the sequences in a folder, by default with those in the folders within it.
+
+    One in a folder that cannot be read fails only the scan that names it.
+    """
     if not path.is_dir():
         return [SequenceFile.at(path)]
-    return [SequenceFile.at(each) for each in sorted(path.glob(pattern + ".[sS][eE][qQ]")) if each.is_file()]
+    found = []
+    for each in sorted(path.glob(pattern + ".[sS][eE][qQ]")):
+        try:
+            found.append(SequenceFile.at(each))
+        except GpjcError:
+            found += [SequenceFile(each, "")] * os.path.isfile(each)
+    return found
 
 
 @dataclass(frozen=True)
@@ -106,13 +134,13 @@ class Origin:
             )
 
     def find(self, sequences: list[SequenceFile]) -> SequenceFile | None:
-        """The sequence with the header's hash, or else the one with its name."""
+        """The sequence with the header's hash, or else the one with its name. An intact one comes first."""
         if proven := [each for each in sequences if self.proves(each)]:
-            return proven[0]
+            return min(proven, key=lambda each: each.is_edited)
         for name in self.names:
             if named := [each for each in sequences if each.path.stem.casefold() == name]:
                 if len({each.signature or each.path for each in named}) > 1:
                     raise GpjcError(f"several different sequences are named {named[0].path.name}")
                 self.check(named[0])
-                return named[0]
+                return min(named, key=lambda each: each.is_edited)
         return None

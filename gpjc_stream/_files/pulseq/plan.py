@@ -47,11 +47,13 @@ class Plan:
     spaces: the imaging lines' comes first, also in the plan of a separate calibration.
     signs: 1 where the samples or the counter run with the sequence's axis, and -1 where against it.
     flags, center_sample, space, state, and the counters by their MRD names: one value for each readout.
-    shift_mm: ``(readout, 3)``, how far each slice lies from the position that the scanner records.
+    shift_mm: ``(readout, 3)``, how far along the sequence's axes its frequencies and phases move the image.
+    fov_mm: the field of view that it defines, along the protocol's directions; 0 where it defines none.
     waves: ``(3, sample)`` for each state of the modulation, none if the gradients do not modulate.
     acs_waves: the same for the kinds of modulated ACS line.
     nominal: the wave of a scan with one, as `NOMINAL_WAVE` has it.
     timing: TR, TE and the like, by their MRD names.
+    doubts: what to warn of.
     """
 
     trajectory: Trajectory
@@ -65,11 +67,13 @@ class Plan:
     space: Ints
     state: Ints
     shift_mm: Floats
+    fov_mm: Floats
     waves: list[Floats]
     acs_waves: list[Floats]
     period: float | None
     nominal: list[float]
     timing: dict[str, list[float]]
+    doubts: list[str]
 
     @property
     def has_acs(self) -> bool:
@@ -114,7 +118,10 @@ class _Planner:
         self.seq, self.calibrates = seq, calibrates
         self.all = whole = follow(seq)
         self.noise = (whole.labels["NOISE"] != 0) | (whole.shot < 0)
-        rows = np.flatnonzero(~self.noise & (whole.labels["NAV"] == 0))
+        is_line, middle = ~self.noise & (whole.labels["NAV"] == 0), whole.middle()
+        offline, online = ((whole.labels["OFF"] == flag) & (whole.labels["REF"] == 0) for flag in (1, 0))
+        n_off, n_on = (len(np.unique(np.rint(middle[is_line & each]), axis=0)) for each in (offline, online))
+        rows = np.flatnonzero(is_line & ~(offline & (n_off <= n_on)))  # else the image itself is for offline
         forms, form = np.unique(whole.path[rows], axis=0, return_inverse=True)
         found = [sweep_of(np.array([whole.paths[index] for index in each])) for each in forms]
         moving = np.array([sweep is not None for sweep in found], bool)[form.reshape(-1)]
@@ -128,7 +135,8 @@ class _Planner:
         self.labels = {name: values[self.rows] for name, values in whole.labels.items()}
         if self.labels["SMS"].any():
             raise GpjcError("it excites several slices at once (label SMS), which is not supported")
-        self.middle = whole.middle()[self.rows]
+        self.middle = middle[self.rows]
+        self.doubts: list[str] = []
         fov = _numbers(seq, "FOV")
         scale = 1e-3 if max(fov, default=0) > 5 else 1  # early files have millimetres
         self.fov_m = [scale * max(0, size) for size in (*fov, 0, 0, 0)[:3]]
@@ -145,7 +153,10 @@ class _Planner:
         mapping = _MAPPINGS.get("".join(self.seq.definitions.get("OrientationMapping", [])), np.eye(3))
         flags = np.where(self.noise, NOISE, NAVIGATOR)
         flags[self.rows] = self._flags()
-        placed = "SlicePositions" in self.seq.definitions and np.ptp(self.labels["SLC"]) > 0
+        if self.labels["NOROT"].any():
+            self.doubts.append(
+                "ignores the protocol's rotation (NOROT), so the stated orientation may be wrong"
+            )
         return Plan(
             self.all,
             self.axes,
@@ -157,13 +168,44 @@ class _Planner:
             self._spread(self.center),
             self._spread(space),
             self._spread(state),
-            1e3 * self.all.offset_m[:, self.axes] * (not placed),
+            1e3 * self._shifts_m(),
+            1e3 * np.array(self.fov_m) @ np.abs(mapping),
             waves,
             acs_waves,
             find_period(waves) if waves else None,
             self._nominal() if len(waves) == 1 else [],
             self._timing(),
+            list(dict.fromkeys(self.doubts)),
         )
+
+    def _shifts_m(self) -> Floats:
+        """The pulse's frequency moves a slice. Along an encoded axis only the receiver moves the image."""
+        whole, slices = self.all, self.counters["slice"]
+        shifts = np.zeros((len(self.noise), 3))
+        kinds = _ranks(self.sweep, *(self.counters[name] for name in (*_IMAGE_COUNTERS, "average")))
+        for index in np.unique(slices[~self.unused]).tolist():
+            own = np.flatnonzero((slices == index) & ~self.unused)
+            lead = own[self.main[own].argmax()]
+            at, sweep = self.rows[lead], self.sweeps[self.sweep[lead]]
+            shift = whole.offset_m[at, self.axes]
+            for place, across in enumerate(self.lines[::-1], 1):
+                if step := self.steps[place - 1][lead]:
+                    k = self.middle[:, self.axes[place]]
+                    rows = own[np.lexsort((k[own], across[own], kinds[own]))]
+                    beside = (np.diff(kinds[rows]) == 0) & (np.diff(across[rows]) == 0)
+                    steps = np.diff([k[rows], whole.receiver_phase[self.rows[rows]]])[:, beside]
+                    centre = grid.centre_of(steps[0], steps[1], 1 / step, shift[place])
+                    shift[place] = centre or 0
+                    if centre is None:
+                        self.doubts.append("has a receiver phase that does not follow its pulses")
+            rates = np.array([sweep.step, 0, 0])
+            if whole.modulation(at) is not None:  # the frequency then follows the waves at the middle too
+                rates += np.gradient(sweep.wave, axis=1)[self.axes, sweep.wave.shape[1] // 2]
+            shift[0] = (whole.receiver_hz[at] * whole.dwell_s[at] - rates[1:] @ shift[1:]) / rates[0]
+            shifts[self.rows[slices == index]] = shift
+        if "SlicePositions" in self.seq.definitions and np.ptp(self.labels["SLC"]) > 0:
+            shifts[:, 2] = 0  # the scanner records them
+        return shifts
 
     def _nominal(self) -> list[float]:
         """Of the middle of a forward imaging line, where a tapered wave repeats too."""
@@ -421,5 +463,7 @@ class _Planner:
         if len(excitations := np.unique(whole.excited_s[own])) > len(gaps) + 1:  # several for each inversion
             timing["echo_spacing"] = [1e3 * float(np.median(np.diff(excitations)))]
         timing["flipAngle_deg"] = [round(float(whole.flip_deg[at[0]]), 1)]
-        in_order = ("TR", "TE", "TI", "flipAngle_deg", "echo_spacing")
+        in_order = ["TR", "TE", "TI", "flipAngle_deg", "echo_spacing"]
+        if self.seq.soft:  # what the console has made of these delays is not recorded
+            in_order = ["TE"] * (not whole.is_soft[at].any()) + ["flipAngle_deg"]
         return {name: np.round(timing[name], 3).tolist() for name in in_order if name in timing}

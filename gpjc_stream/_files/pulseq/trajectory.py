@@ -5,18 +5,36 @@ Axes here are the sequence's own x, y and z, in that order, and k is in cycles p
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
 from gpjc_stream._errors import GpjcError
-from gpjc_stream._files.pulseq.seq_file import Adc, Floats, Ints, SeqFile, look_up
+from gpjc_stream._files.pulseq.seq_file import LARGEST_EXCITATION_DEG, Adc, Floats, Ints, SeqFile, look_up
+from gpjc_stream._maths.model.encoding import Mask
 
 SAME_K = 0.25
 """Nearer than this, two places in k-space are one: a sixteenth of a line at a field of view of 250 mm."""
 _MOST_PATHS = 256
 _MOST_SAMPLES = 65535
-LABELS = ("LIN", "PAR", "SLC", "ECO", "PHS", "REP", "AVG", "SET", "SEG", "REF", "IMA", "NAV", "NOISE", "SMS")
+LABELS: tuple[str, ...] = (
+    "LIN",
+    "PAR",
+    "SLC",
+    "ECO",
+    "PHS",
+    "REP",
+    "AVG",
+    "SET",
+    "SEG",
+    "REF",
+    "IMA",
+    "NAV",
+    "NOISE",
+    "SMS",
+)
+LABELS += ("OFF", "NOPOS", "NOROT")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +48,10 @@ class Trajectory:
     excited_s, since_s: when that was, and the time from it to the first sample.
     inverted_s: when the latest inversion was, or -1.
     offset_m: ``(readout, axis)``, where the excitation selects.
-    labels: the value of each of LABELS at each readout.
+    receiver_hz, receiver_phase: the ADC's, against those of the spins that were excited.
+    events: each readout's ADC events.
+    is_soft: whether a delay that the console sets lies between the excitation and the readout.
+    labels, pulse_labels: the value of each of LABELS at each readout, and at its excitation.
     """
 
     n_samples: Ints
@@ -44,11 +65,23 @@ class Trajectory:
     inverted_s: Floats
     flip_deg: Floats
     offset_m: Floats
+    receiver_hz: Floats
+    receiver_phase: Floats
+    events: list[list[Adc]]
+    is_soft: Mask
     labels: dict[str, Ints]
+    pulse_labels: dict[str, Ints]
 
     def middle(self) -> Floats:
         """``(readout, axis)``, the mean of k over the samples."""
         return np.asarray(self.start + np.array([each.mean() for each in self.paths])[self.path])
+
+    def modulation(self, readout: int) -> Floats | None:
+        """``(sample,)``, the phase that is to be taken out of a readout, if any."""
+        events = self.events[readout]
+        if all(adc.modulation is None for adc in events):
+            return None
+        return np.hstack([np.zeros(e.n_samples) if e.modulation is None else e.modulation for e in events])
 
 
 def follow(seq: SeqFile) -> Trajectory:
@@ -79,13 +112,16 @@ def follow(seq: SeqFile) -> Trajectory:
     strength = np.square(selecting).sum(axis=1, keepdims=True)
     offsets = selecting * np.reshape([p.offset_hz for p in pulses], (-1, 1)) / np.maximum(strength, 1.0)
 
-    # Row n + 1 is the state after pulse n: the moment at which k is 0, the last excitation and inversion.
-    origin, latest = np.zeros((len(pulses) + 1, 3)), np.full((len(pulses) + 1, 2), -1)
+    # Row n + 1 is the state after pulse n: the moment at which k is 0 and the spins' phase, which a
+    # refocusing pulse mirrors alike; and the last excitation and inversion.
+    at_center = np.column_stack([at_center, [pulse.phase for pulse in pulses]])
+    origin, latest = np.zeros((len(pulses) + 1, 4)), np.full((len(pulses) + 1, 2), -1)
     for n, pulse in enumerate(pulses):
         origin[n + 1], latest[n + 1] = origin[n], latest[n]
-        if pulse.use == "e":
+        if pulse.use == "e" or (pulse.use == "u" and pulse.flip_deg < LARGEST_EXCITATION_DEG):
             origin[n + 1], latest[n + 1, 0] = at_center[n], n
-        elif pulse.use == "r":
+            origin[n + 1, 3] += np.pi / 2  # the spins tip at right angles to the pulse
+        elif pulse.use in ("r", "u"):
             origin[n + 1] = 2 * at_center[n] - origin[n]
         elif pulse.use == "i":
             latest[n + 1, 1] = n
@@ -94,7 +130,7 @@ def follow(seq: SeqFile) -> Trajectory:
     counts, dwell = np.array([adc.n_samples for adc in adcs]), np.array([adc.dwell for adc in adcs])
     first = np.array([adc.delay for adc in adcs]) + dwell / 2
     state = np.searchsorted(pulsed, at, "right")
-    start, time = moment(at, first) - origin[state], began[at] + first
+    start, time = moment(at, first) - origin[state, :3], began[at] + first
     follows_on = (np.abs(np.diff(time) - (counts * dwell)[:-1]) < 1e-8) & (np.diff(dwell) == 0)
     heads = np.flatnonzero(np.concatenate([[True], ~follows_on]))
     n_samples = np.add.reduceat(counts, heads)
@@ -103,6 +139,9 @@ def follow(seq: SeqFile) -> Trajectory:
 
     shot, inversion = latest[state[heads]].T
     pulse_times = np.append(began[pulsed] + centers, -1.0)
+    excitations = np.append(pulsed, 0)[shot]
+    tuned = np.append([pulse.offset_hz for pulse in pulses] * (strength[:, 0] < 1), 0)  # where none selects
+    n_soft = np.cumsum(np.isin(seq.blocks[:, 5], list(seq.soft)))
     return Trajectory(
         n_samples,
         dwell[heads],
@@ -114,7 +153,12 @@ def follow(seq: SeqFile) -> Trajectory:
         pulse_times[inversion],
         np.array([*(pulse.flip_deg for pulse in pulses), 0.0])[shot],
         np.vstack([offsets, np.zeros(3)])[shot],
+        np.array([adc.offset_hz for adc in adcs])[heads] - tuned[shot],
+        np.array([adc.phase for adc in adcs])[heads] - origin[state[heads], 3],
+        [adcs[head:end] for head, end in itertools.pairwise([*heads.tolist(), len(adcs)])],
+        n_soft[at[heads]] > n_soft[excitations],
         _labels(seq, at[heads]),
+        _labels(seq, excitations),
     )
 
 
@@ -139,7 +183,7 @@ def _paths(seq: SeqFile, ids: Ints, adcs: list[Adc], start: Floats, heads: Ints)
         return len(paths) - 1
 
     indices, keys, k = [], ids.tolist(), start.tolist()
-    for first, end in zip(heads.tolist(), [*heads[1:].tolist(), len(adcs)], strict=True):
+    for first, end in itertools.pairwise([*heads.tolist(), len(adcs)]):
         for axis in range(3):
             pieces = tuple(
                 (keys[n][axis], adcs[n], round(k[n][axis] - k[first][axis], 2)) for n in range(first, end)

@@ -30,8 +30,9 @@ _FLAGS = {  # by the bit of the scanner's mask
     28: ismrmrd.ACQ_FIRST_IN_SLICE,
     29: ismrmrd.ACQ_LAST_IN_SLICE,
     51: ismrmrd.ACQ_IS_DUMMYSCAN_DATA,
+    60: ismrmrd.ACQ_IS_DUMMYSCAN_DATA,
 }
-_NEEDS_CORRECTION = np.uint64(1 << 10)
+_CORRECT = np.uint64(1 << 10)
 _LAST = np.uint64(1 << 8 | 1 << 11 | 1 << 29)
 """Last in the concatenation, the measurement or the slice."""
 _COUNTERS = (
@@ -86,8 +87,8 @@ class TwixMeasurement(Measurement):
         doubts = [] if sequenced else list(self._header[1])
         if not (sequenced or (ended and (raw["mask"] & _LAST).any())):
             doubts.append(f"the scan was aborted after {len(raw)} readouts; repeat it if the image is poor")
-        if (raw["mask"] & _NEEDS_CORRECTION).any():
-            doubts.append("the scanner's raw data correction factors are not applied")
+        if any(n != len(self._protocol.corrections) for n in raw["n_channels"][raw["mask"] & _CORRECT != 0]):
+            doubts.append("the scanner's raw data correction is not applied: its header lacks the factors")
         return doubts
 
     @cached_property
@@ -112,6 +113,7 @@ class TwixMeasurement(Measurement):
         heads["active_channels"] = heads["available_channels"] = raw["n_channels"]
         heads["discard_pre"], heads["discard_post"] = raw["cut_off"].T
         heads["position"], heads["user_int"][:, :4] = raw["position"], raw["parameters"]
+        heads["patient_table_position"][:, -raw["table"].shape[1] :] = raw["table"]
         heads["phase_dir"], heads["read_dir"], heads["slice_dir"] = _directions(raw["quaternion"])
         for column, name in enumerate(_COUNTERS):
             idx[name] = raw["counters"][:, column]
@@ -132,7 +134,10 @@ class TwixMeasurement(Measurement):
         return self._packets.channels(offsets[row], int(raw["n_channels"][row]), int(raw["n_samples"][row]))
 
     def read(self, row: int) -> Readout:
-        return Readout(self.head(row), self._channels(row)[1])
+        data = self._channels(row)[1]
+        if self._index[0]["mask"][row] & _CORRECT and len(self._protocol.corrections) == len(data):
+            data *= self._protocol.corrections[:, None]
+        return Readout(self.head(row), data)
 
 
 def _directions(quaternions: NDArray[Any]) -> NDArray[Any]:

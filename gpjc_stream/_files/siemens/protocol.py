@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement
 
@@ -29,6 +30,9 @@ _NO_INVERSION = 4
 _TOKEN = re.compile(r'(<[^<>\s]+>\s*)?("(?:[^"\n]|""|"(?![\s}"]))*"|[{}]|[^\s{}]+)')
 """Of XProtocol: a quoted text, a brace or a word, and the tag that it may belong to."""
 _COIL = "sCoilSelectMeas.aRxCoilSelectData[0].asList"
+_NUMBER = r"\s*\{\s*(-?\d{1,9}\.?\d{0,20})?\s*\}"
+_ELEMENT = re.compile(rf'\s*\{{\s*\{{\s*"[^"]*"\s*\}}{_NUMBER * 3}\s*\}}')
+"""Its name, its scale, and the real and imaginary parts of its correction."""
 
 
 class TwixProtocol:
@@ -67,8 +71,19 @@ class TwixProtocol:
                 if word in ("{", "}"):
                     break
                 if not tag and (text := word.removeprefix('"').removesuffix('"').replace('""', '"').strip()):
-                    return text
+                    return str(text)
         return ""
+
+    @cached_property
+    def corrections(self) -> NDArray[np.complex64]:
+        """``(coil,)``, the factors of the readouts that the scanner took at its lower gain."""
+        factors: list[complex] = []
+        for start in re.finditer("dRawDataCorrectionFactorIm", self._text):
+            found = _ELEMENT.search(self._text, start.end(), start.end() + 1000) if not factors else None
+            while found:
+                factors.append(complex(float(found[2] or 0), float(found[3] or 0)))
+                found = _ELEMENT.match(self._text, found.end())
+        return np.array(factors if all(factors) else [], np.complex64)
 
     def header_xml(self, lines: NDArray[Any], centers: list[int], warn: Callable[[str], None]) -> str:
         """lines: the MRD heads of the imaging lines. centers: the central line and partition, or 0."""
@@ -116,14 +131,14 @@ class TwixProtocol:
             ),
         }.items():
             put(root, path, value)
-        for n in range(n_channels):
+        entries = [f"{_COIL}[{n}]" for n in range(n_channels)]
+        for number, entry in sorted((int(self.number(f"{e}.lADCChannelConnected")), e) for e in entries):
             parts = [
-                self.value(f"{_COIL}[{n}].sCoilElementID.{key}")
-                for key in ("tCoilID", "lCoilCopy", "tElement")
+                self.value(f"{entry}.sCoilElementID.{key}") for key in ("tCoilID", "lCoilCopy", "tElement")
             ]
             if all(parts):
                 label = SubElement(root.findall("acquisitionSystemInformation")[0], "coilLabel")
-                put(label, "coilNumber", int(self.number(f"{_COIL}[{n}].lADCChannelConnected")))
+                put(label, "coilNumber", number)
                 put(label, "coilName", ":".join(parts))
         put(root, "acquisitionSystemInformation/institutionName", self.derived("InstitutionName"))
 

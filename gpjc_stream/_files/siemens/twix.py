@@ -39,6 +39,8 @@ _FIELDS = {  # the type, and the offset in a head of VD and later, and of VB
     "quaternion": ("4<f4", 112, 108),
     "parameters": ("4<u2", 128, 80),
 }
+_TABLE = {1: ("3<i4", 24), 2: ("(1,)<u2", 126)}
+"""The table's position by the head's version: x, y and z in micrometres, or in VB z in tenths of a mm."""
 
 
 @dataclass(frozen=True)
@@ -52,8 +54,9 @@ class _Format:
 
 
 def _head_type(version: int, size: int) -> np.dtype[Any]:
-    formats, offsets = ([field[n] for field in _FIELDS.values()] for n in (0, version))
-    layout: Any = {"names": list(_FIELDS), "formats": formats, "offsets": offsets, "itemsize": size}
+    fields = {name: (each[0], each[version]) for name, each in _FIELDS.items()} | {"table": _TABLE[version]}
+    layout: Any = {"names": list(fields), "itemsize": size}
+    layout["formats"], layout["offsets"] = zip(*fields.values(), strict=True)
     head: np.dtype[Any] = np.dtype(layout)
     return head
 
