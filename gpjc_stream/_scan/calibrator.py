@@ -14,7 +14,12 @@ from gpjc_stream._maths.calibrate.estimate import Estimate, MissingAcsError, est
 from gpjc_stream._maths.calibrate.evidence import Evidence
 from gpjc_stream._maths.calibrate.field.fit import FieldFit
 from gpjc_stream._maths.calibrate.modulation_checks import may_be_modulated
-from gpjc_stream._maths.calibrate.transfer import leaves_tissue_unseen, mirror_in_time, rescale_coils
+from gpjc_stream._maths.calibrate.transfer import (
+    leaves_tissue_unseen,
+    mirror_in_time,
+    rescale_coils,
+    share_steady_phase,
+)
 from gpjc_stream._maths.finish.shaping import Frame
 from gpjc_stream._maths.model.calibration import Field, SignalModel
 from gpjc_stream._maths.model.given import NO_MAPS
@@ -24,7 +29,7 @@ from gpjc_stream._scan.acs.noise import Whitening
 from gpjc_stream._scan.acs.states import untold_states
 from gpjc_stream._scan.items import Placement
 from gpjc_stream._scan.lines.layout import Layout
-from gpjc_stream._scan.lines.readouts import State, is_blank, placement_of
+from gpjc_stream._scan.lines.readouts import Acquired, State, is_blank, placement_of
 from gpjc_stream._scan.store import LineStore, Sources
 
 
@@ -74,6 +79,7 @@ class SliceCalibrator:
         self._context, self._store, self._noise, self._likely = context, store, noise, likely
         self._learnt: tuple[AcsLines, CoilFit] | None = None
         self._estimates: dict[State, tuple[Layout, Sources, Estimate]] = {}
+        self._models: dict[State, tuple[SignalModel, bool]] = {}
 
     def has_coils(self) -> bool:
         """Learn the noise and the coils if they are not known and the standard ACS is complete."""
@@ -116,6 +122,8 @@ class SliceCalibrator:
         del self._estimates[state]
         if (fit := estimate.fit) and fit.field and fit.field.sampled is None and not estimate.doubts:
             self._likely[state] = fit.field
+        estimate = self._on_one_reference(state, sources, estimate)
+        assert estimate.model is not None
         first = sources.pairs[0][1].first if sources.pairs else store.imaging or standard.first
         doubts = (*self._doubts_of_the_acs(state, layout, sources), *estimate.doubts)
         where = (store.imaging or first).layout, placement_of(standard.first.head), first.head.sample_time_us
@@ -123,6 +131,42 @@ class SliceCalibrator:
         return SliceCalibration(
             estimate.model, *where, doubts, estimate.presumed_plain, estimate.fit, unchecked
         )
+
+    def _echo(self, line: Acquired) -> tuple[int, int]:
+        """The counters between whose states the subject's own phase changes."""
+        return line.key.contrast, line.key.repetition * (self._store.settings.state_counter == "repetition")
+
+    def _earlier(self, state: State) -> tuple[Field | None, bool]:
+        """Another echo's field in this state's polarity, and whether that had its own standard ACS."""
+        first = self._store.first
+        other = state.opposite if state.opposite in self._models else next(iter(self._models), state)
+        if self._echo(first[other]) == self._echo(first[state]):
+            return None, True
+        model, is_measured = self._models[other]
+        return (model if other.reversed == state.reversed else mirror_in_time(model)).field, is_measured
+
+    def _on_one_reference(self, state: State, sources: Sources, estimate: Estimate) -> Estimate:
+        """Only a standard ACS of the same echo tells a field's steady phase from the subject's."""
+        model, fit, (earlier, was_measured) = estimate.model, estimate.fit, self._earlier(state)
+        if not (model and model.field and fit):
+            return estimate
+        standard = sources.pairs[0][0] if sources.pairs else sources.standard
+        is_measured = self._echo(standard.first) == self._echo(self._store.first[state])
+        if earlier and not (is_measured and was_measured):
+            field, is_same = share_steady_phase(
+                model, earlier, (model.encoding.n_samples - 1) * state.reversed
+            )
+            text = (
+                f"{self._name(state)} plays another waveform than the first echo, so the phase between them "
+                "rests on both being prephased alike; give each echo a standard ACS"
+            )
+            model, doubts = (
+                replace(model, field=field),
+                estimate.doubts + (Doubt(Code.PHASE, text),) * (not is_same),
+            )
+            estimate = replace(estimate, model=model, fit=replace(fit, field=field), doubts=doubts)
+        self._models[state] = model, is_measured and was_measured
+        return estimate
 
     def _estimate(self, state: State, sources: Sources, layout: Layout, before: Estimate | None) -> Estimate:
         assert self._learnt is not None
@@ -169,6 +213,7 @@ class SliceCalibrator:
             is_plain=settings.needs_no_field or standard.borrowed,
             first_sample=(layout.encoding.n_samples - 1) * state.reversed,
             likely=self._likely.get(state),
+            earlier=self._earlier(state)[0],
             name=self._name(state),
             lack=f"{'no usable' if store.labelled_modulated(state) else 'no'} modulated ACS "
             f"(ACQ_IS_PARALLEL_CALIBRATION with {settings.acs_counter} {settings.acs_modulated}; see "

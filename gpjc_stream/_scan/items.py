@@ -118,6 +118,7 @@ class ImageComplete:
     doubts: warnings that the image should carry.
     number: its place among the scan's images, from 1.
     presumed_plain: whether the scan is taken to be unmodulated only because it has no modulated ACS.
+    reversed_echoes: for each of the slice's echoes so far, whether all its readouts are.
     """
 
     key: ImageKey
@@ -127,6 +128,7 @@ class ImageComplete:
     doubts: tuple[str, ...] = ()
     number: int = 1
     presumed_plain: bool = False
+    reversed_echoes: tuple[tuple[int, bool], ...] = ()
 
 
 @dataclass(frozen=True)

@@ -55,6 +55,7 @@ class SliceRun:
         self.error: GpjcError | None = None
         self.whole: list[tuple[OpenImage, list[str]]] = []
         self.open: dict[ImageKey, set[State]] = {}
+        self._reversed: dict[int, bool] = {}
 
     @property
     def first(self) -> SliceCalibration | None:
@@ -65,6 +66,9 @@ class SliceRun:
         """Take in an ACS or imaging line, and yield what can go on."""
         if line.role is not Role.ACS:
             self.open.setdefault(line.key, set()).add(line.state)
+            self._reversed[line.key.contrast] = line.state.reversed and self._reversed.get(
+                line.key.contrast, True
+            )
         is_known = line.state in self.found
         if (is_known or not self.error) and (self.store.add(line) or is_known):
             yield from self.advance(Progress.ARRIVING)
@@ -173,4 +177,5 @@ class SliceRun:
             doubts[:0] = (doubt for each in every for doubt in each.doubts)
             doubts[:0] = *self._context._file_doubts, *self._context._scan_doubts
             where = image.key, found.calibration_id, found.frame, image.placement
-            yield ImageComplete(*where, tuple(dict.fromkeys(doubts)), image.number, found.presumed_plain)
+            facts = image.number, found.presumed_plain, tuple(sorted(self._reversed.items()))
+            yield ImageComplete(*where, tuple(dict.fromkeys(doubts)), *facts)

@@ -27,7 +27,7 @@ from gpjc_stream._maths.model.encoding import Lines
 from gpjc_stream._maths.thresholds import CLEAN
 
 PROJECTIONS, PAIR, CENTRE = "the projections", "the modulated ACS", "the full centre"
-LATTICE, SCATTERED = "the imaging lines", "the imaging lines and the standard ACS"
+ECHO, LATTICE, SCATTERED = "another echo", "the imaging lines", "the imaging lines and the standard ACS"
 
 
 class MissingAcsError(GpjcError):
@@ -93,6 +93,8 @@ def estimate_field(estimate: Estimate, evidence: Evidence) -> Estimate:
     if evidence.lattice and not (estimate.model or agree) and (needed or is_sampled_for_modulation(modelled)):
         if looks_modulated(standard, whitener, evidence.encoding):
             raise _modulated_standard(evidence)
+        if evidence.earlier:
+            estimate = _after(estimate, evidence, ECHO, sources.from_another_echo)
         estimate = _after(estimate, evidence, LATTICE, sources.from_lattice)
         if estimate.declined.get(LATTICE) == "":
             return _concluded(estimate, evidence, estimate.fit)

@@ -29,6 +29,7 @@ class Evidence:
     is_declared_plain, is_plain: whether the user says that there is no modulation, and whether that is known.
     first_sample: the one that was acquired first.
     likely: a field from which to start, such as another slice's.
+    earlier: the field of another echo, which this one may well repeat.
     name, lack: for messages, whose lines these are and what to call the want of a modulated ACS.
     """
 
@@ -47,6 +48,7 @@ class Evidence:
     is_plain: bool = False
     first_sample: int = 0
     likely: Field | None = None
+    earlier: Field | None = None
     name: str = "the scan"
     lack: str = "no modulated ACS"
 

@@ -25,7 +25,7 @@ from gpjc_stream._maths.calibrate.field.fit import (
     rescale_field,
 )
 from gpjc_stream._maths.calibrate.field.projections import fit_field_from_projections
-from gpjc_stream._maths.calibrate.imaging.fit import fit_on_lines
+from gpjc_stream._maths.calibrate.imaging.fit import fit_as_it_is, fit_on_lines
 from gpjc_stream._maths.calibrate.modulation_checks import looks_modulated
 from gpjc_stream._maths.calibrate.wrapping.sets import sets_at_every_place
 from gpjc_stream._maths.calibrate.wrapping.wrap import fit_wrapped_field
@@ -60,6 +60,13 @@ def from_centre(coils: CoilFit, evidence: Evidence) -> FieldFit:
         return _allowing_for_motion(coils, evidence, evidence.centre)
     except GpjcError as error:  # an ACS may still follow
         raise NoFitError(str(error)) from None
+
+
+def from_another_echo(coils: CoilFit, evidence: Evidence) -> FieldFit:
+    """Its field, if that explains this echo's regularly sampled lines."""
+    assert evidence.lattice is not None
+    fit = FieldFit(evidence.earlier, None, 0, 0, np.zeros(0), np.zeros(0), ())
+    return fit_as_it_is(evidence.lattice, assemble(coils, fit, evidence.encoding))
 
 
 def from_lattice(coils: CoilFit, evidence: Evidence) -> FieldFit:

@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from gpjc_stream._maths.calibrate.coil_fit import CoilFit
-from gpjc_stream._maths.model.calibration import CoilMaps, SignalModel
+from gpjc_stream._maths.model.calibration import CoilMaps, Field, SignalModel, polynomial
 from gpjc_stream._maths.model.encoding import Real, grid_axes
 from gpjc_stream._maths.model.given import GivenPsf
 from gpjc_stream._maths.model.separable import apply_separable, cubic_matrix
+from gpjc_stream._maths.thresholds import SAME_WAVEFORM
 
 _SLAB_EDGE = 0.4
 """A slab's profile may hide tissue that lies further than this from its middle, in fields of view."""
@@ -33,6 +34,36 @@ def mirror_in_time(calibration: SignalModel) -> SignalModel:
     # The same drift now displaces the signal the other way.
     first, *further = (each.displaced(-2 * drift) for each in calibration.map_sets)
     return replace(calibration, field=field, coils=first.coils, further=tuple(further), displacement=-drift)
+
+
+def share_steady_phase(model: SignalModel, reference: Field, first_sample: int) -> tuple[Field, bool]:
+    """The model's field with the steady phase of another echo's, and whether they play the same waveform.
+
+    A fit against the ACS of another echo takes up the off-resonance between them, which belongs in the
+    image. Another waveform is taken to be prephased if the reference is, and else to start as that does.
+    """
+    assert model.field is not None
+    field, samples = model.field, np.arange(model.encoding.n_samples, dtype=float)
+    sizes = np.maximum(field.coefficients.shape[1:], reference.coefficients.shape[1:])
+    own, other = (
+        np.pad(each.coefficients, [(0, 0), *((0, n) for n in sizes - each.coefficients.shape[1:])])
+        for each in (field, reference)
+    )
+    axes = grid_axes(tuple(min(n, 16) for n in model.encoding.matrix))
+    inside, waveforms = model.coils.support(axes), [each.waveforms(samples) for each in (field, reference)]
+    ours, theirs = (
+        w.T @ polynomial(c, axes)[:, inside] for w, c in zip(waveforms, (own, other), strict=True)
+    )
+    is_same = bool((ours - theirs).var(0).sum() < SAME_WAVEFORM**2 * theirs.var(0).sum())
+    by_mean = is_same or theirs.mean(0).std() < theirs[first_sample].std()
+    at_ours, at_theirs = (each.mean(1) if by_mean else each[:, first_sample] for each in waveforms)
+    change = np.tensordot(at_theirs, other, 1) - np.tensordot(at_ours, own, 1)
+    if field.sampled is not None:
+        return Field(
+            field.period, np.vstack([change[None], own]), np.vstack([samples**0, field.sampled])
+        ), is_same
+    own[0] += change
+    return Field(field.period, own), is_same
 
 
 def rescale_coils(coils: CoilFit, ratios: Real) -> CoilFit:

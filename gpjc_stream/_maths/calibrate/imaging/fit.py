@@ -53,6 +53,15 @@ def fit_on_lines(lines: Lines, plain: SignalModel, period: float | None) -> Fiel
     return replace(fit, doubts=(*fit.doubts, other_period(best.period, period)))
 
 
+def fit_as_it_is(lines: Lines, model: SignalModel) -> FieldFit:
+    """The model's own field, if it explains distinct imaging lines."""
+    if model.field and (central := CentralLattice.of(lines, model)):
+        trial = Candidate.of(central, model.field.period, _weights(model.field, central), FEW_VOXELS)
+        if trial.solved.misfit < thresholds.LINES_CLEAN:
+            return _evidence(trial, model.field)
+    raise NoFitError("it does not explain them")
+
+
 def refine_on_lines(lines: Lines, found: SignalModel, unmoved: SignalModel | None) -> FieldFit | None:
     """A field that explains distinct lines clearly better than that of ``found``, or None.
 
