@@ -1,7 +1,5 @@
 """The method on arrays, for one slice or volume: what a chain does, without ISMRMRD."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 from gpjc_stream._errors import GpjcError

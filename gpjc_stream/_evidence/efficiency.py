@@ -1,7 +1,5 @@
 """How well a model encodes: the g-factor in image space, the power and cardinal functions in k-space."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The image files of a command: checked before the work, and not lost if it fails half-way."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress

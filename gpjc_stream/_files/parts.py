@@ -1,7 +1,5 @@
 """A scan as the chain takes it: a table of readouts from one measurement or several, in a chosen order."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any

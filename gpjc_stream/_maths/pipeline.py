@@ -1,7 +1,5 @@
 """What is behind the gadgets, the Python interface and `compare`: compress, solve, finish."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """The one place where an image's solver and grid are chosen."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 

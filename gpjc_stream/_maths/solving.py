@@ -1,7 +1,5 @@
 """Runs the chosen solver on an image's problem, from whatever was done while its lines arrived."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Images as PNG, NIfTI, DICOM and BART files."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 from pathlib import Path

@@ -1,7 +1,5 @@
 """DICOM output: one MR Image Storage file for each plane."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Iterator, Sequence
 from pathlib import Path

@@ -1,7 +1,5 @@
 """NIfTI-1 output."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np

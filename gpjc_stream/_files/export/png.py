@@ -1,7 +1,5 @@
 """Pictures to look at: three planes of a volume, or a montage of slices."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial

@@ -3,8 +3,6 @@
 Axes here are the sequence's own x, y and z, in that order, and k is in cycles per metre.
 """
 
-from __future__ import annotations
-
 import itertools
 from dataclasses import dataclass
 

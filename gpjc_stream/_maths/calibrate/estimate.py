@@ -4,8 +4,6 @@ Sources are tried in order. Each gives the field or declines with a reason, and 
 and nothing more will come is the scan refused.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 

@@ -4,8 +4,6 @@ There are two comparisons. Against the standard ACS, any sampling and any wavefo
 must be the same. On a lattice the image is left free, but the field must repeat. Each mends the other.
 """
 
-from __future__ import annotations
-
 from contextlib import suppress
 from dataclasses import replace
 

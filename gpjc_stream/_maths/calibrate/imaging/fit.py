@@ -1,7 +1,5 @@
 """Fit the field to the central imaging lines, from nothing or from the ACS's fit, and judge the result."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
