@@ -9,10 +9,10 @@ from itertools import chain, groupby
 import numpy as np
 
 from gpjc_stream._chain.context import Context, Stage
-from gpjc_stream._chain.gadget import Gadget, Property
-from gpjc_stream._chain.kinds import auto_or, choice, number
+from gpjc_stream._chain.gadget import Gadget, Kind, Property
+from gpjc_stream._chain.kinds import TEXT, auto_or, choice, integer, number, parse_sizes
 from gpjc_stream._chain.waiting import Run, in_runs
-from gpjc_stream._host.log import log
+from gpjc_stream._evidence.undersampling import Undersampling
 from gpjc_stream._maths.compress.compression import Compression
 from gpjc_stream._maths.compress.design import METHODS, design_compression
 from gpjc_stream._maths.memory import SolverSize
@@ -34,6 +34,7 @@ from gpjc_stream._scan.memory import MemoryPlan, plan_memory
 
 _MOST_AT_ONCE = 128
 """Lines that have queued up are compressed together, on all cores."""
+_STEPS = Kind("whole steps such as 4 or 4x3", lambda text: parse_sizes(text, int, 1, 2))
 
 
 class CompressionGadget(Gadget):
@@ -49,6 +50,10 @@ class CompressionGadget(Gadget):
         "auto",
         "How many times smaller the data become. auto: the most that adds under 3.5% to the foreseen noise.",
     )
+    undersample = Property(_STEPS, "1", "Keep only a lattice of a full scan's lines: phase [x partition].")
+    caipi = Property(integer(-65535, 65535), "0", "That lattice's shift along kz, from one ky to the next.")
+    poisson = Property(number(1), "1", "Keep only one line in this many, on a variable-density Poisson disc.")
+    mask = Property(TEXT, "", "Keep only the lines that are 1 in this BART or NumPy array (y, z).")
 
     def __init__(self, context: Context, settings: Mapping[str, str]) -> None:
         super().__init__(context, settings)
@@ -63,7 +68,10 @@ class CompressionGadget(Gadget):
     def run(self, items: Iterator[object]) -> Iterator[object]:
         if self.compression == "none":
             self.warn_no_effect("with compression=none", "compression_factor")
-        for item in in_runs(items, Line, _MOST_AT_ONCE):
+        items = in_runs(items, Line, _MOST_AT_ONCE)
+        if undersampling := Undersampling(self.context, self._values):
+            items = undersampling.applied(items)
+        for item in items:
             if isinstance(item, Run):
                 for calibration_id, lines in groupby(item, lambda line: line.calibration_id):
                     yield from self._take(calibration_id, list(lines))
@@ -108,17 +116,17 @@ class CompressionGadget(Gadget):
 
     def _design(self, calibration_id: int, first_k: Integers) -> Iterator[object]:
         calibration, waiting = self._undesigned.pop(calibration_id)
-        with self.context.stage("compression design"):
+        key = waiting[0].key
+        with self.context.stage("compression design", key):
             compression = design_compression(calibration, first_k, self.compression, self.compression_factor)
         self._solver = SolverSize.of(
             calibration, compression, foresee_lattice(first_k, calibration.encoding.matrix)
         )
         if self._size is not None:  # until now, the solver's size was a guess
             self._reserve(self._size)
-        log.info("modulation: %s", modulation_form(calibration.field))
-        log.info(
-            "compression %s: %.1fx, %d virtual maps", self.compression, compression.factor, compression.n_maps
-        )
+        form, size = modulation_form(calibration.field), f"{compression.n_maps} virtual maps"
+        self.context._log(form, f"modulation: {form}", key)
+        self.context._log("factor", f"compression {self.compression}: {compression.factor:.1f}x, {size}", key)
         designed = Designed(calibration_id, calibration, compression, first_k, self._memory.n_kept)
         self._designed[calibration_id] = designed
         yield designed
@@ -137,7 +145,7 @@ class CompressionGadget(Gadget):
             if len(k := _distinct_k(waiting, end.key)):
                 yield from self._design(calibration_id, k)
         now = time.monotonic()  # the work was spread over the scan, so the stage shows its sum
-        self.context.observe(Stage("compression", now - self._busy_s.pop(end.key), now))
+        self.context.observe(Stage("compression", now - self._busy_s.pop(end.key), now, str(end.key)))
 
 
 def _distinct_k(lines: list[Line], key: ImageKey) -> Integers:

@@ -67,6 +67,7 @@ class ReconstructionGadget(Gadget):
     def __init__(self, context: Context, settings: Mapping[str, str]) -> None:
         super().__init__(context, settings)
         self._settings = SolverSettings.among(self._values)
+        self._has_several = False
         self._designs: dict[int, Designed] = {}
         self._kept: dict[int, GroupModel] = {}
         self._foreseen: dict[int, Lattice | None] = {}
@@ -88,6 +89,7 @@ class ReconstructionGadget(Gadget):
             elif isinstance(item, ImageComplete):
                 yield from self._reconstruct(item, self._growing.pop(item.key))
             elif isinstance(item, ScanSize):
+                self._has_several = item.n_slices > 1
                 load_kernels_for(item.encoding)  # while the calibration is under way
             elif isinstance(item, Retired):
                 for held in (self._designs, self._foreseen, self._kept):
@@ -111,7 +113,7 @@ class ReconstructionGadget(Gadget):
         )
 
     def _reconstruct(self, end: ImageComplete, image: GrowingImage) -> Iterator[Image]:
-        with self.context.stage("solve"):
+        with self.context.stage("solve", end.key):
             parts = [
                 GroupLines(self._group(self._designs[n]), *taken) for n, taken in image.lines.take().items()
             ]
@@ -123,7 +125,8 @@ class ReconstructionGadget(Gadget):
             del image
         doubts = list(dict.fromkeys((*end.doubts, *solution.warnings)))
         for doubt in doubts:
-            self.context._doubt(doubt, of_the_scan=False)
+            is_named = not (self._has_several or end.number > 1) or f"slice {end.key.slice}" in doubt
+            self.context._doubt(doubt, False, "" if is_named else f"first in {end.key}: ")
         first, k = parts[0].group, np.concatenate([part.k for part in parts])
         self.context.observe(
             Solved(

@@ -80,7 +80,7 @@ class Chain:
         """The files that it reads, by property. The first of each is the one that the property names."""
         values = self.values()
         files = {name: [str(each)] for name in ("load_calibration",) if (each := values.get(name))}
-        for name in filter(values.get, ("coil_maps", "psf")):
+        for name in filter(values.get, ("coil_maps", "psf", "mask")):
             path = file_of(str(values[name]))
             files[name] = [str(path), str(path.with_suffix(".hdr"))]
         return files

@@ -7,6 +7,7 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -77,10 +78,9 @@ def add_images(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--bids", action="store_true", help=text)
 
 
-def parts_from(args: argparse.Namespace) -> dict[str, str]:
-    """The setting that ``--bids`` implies."""
-    is_set = any(name.partition("@")[0] == "output" for name, _ in args.settings)
-    return {"output": "magnitude,phase"} if args.bids and not is_set else {}
+def settings_from(args: argparse.Namespace) -> dict[str, str]:
+    """Those of ``--set``, over the one that ``--bids`` implies."""
+    return ({"output": "magnitude,phase"} if getattr(args, "bids", False) else {}) | dict(args.settings)
 
 
 def claim(path: Path, suffixes: Sequence[str], overwrite: bool) -> None:
@@ -109,11 +109,24 @@ def add_chain(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_undersampling(parser: argparse.ArgumentParser) -> None:
+    """Options that are short for ``--set`` with the property of their name."""
+    group = parser.add_argument_group("retrospective undersampling of a full scan")
+    for name, form, text in (
+        ("undersample", "RY[xRZ]", "keep a lattice"),
+        ("caipi", "SHIFT", "the lattice's kz shift per ky"),
+        ("poisson", "R", "keep a variable-density Poisson disc"),
+        ("mask", "FILE", "keep the lines that are 1 in a NumPy or BART array (y, z)"),
+    ):
+        pair = partial(lambda *both: both, name)
+        group.add_argument("--" + name, dest="settings", metavar=form, type=pair, action="append", help=text)
+
+
 def chain_from(args: argparse.Namespace) -> Chain:
     """The chain that the options of ``add_chain`` ask for."""
     from gpjc_stream._chain.config import load_chain_or_file
 
-    return load_chain_or_file(args.chain).with_settings(dict(args.settings))
+    return load_chain_or_file(args.chain).with_settings(settings_from(args))
 
 
 def argument(description: str, parse: Callable[[str], Any], holds: Callable[[Any], object]) -> Any:

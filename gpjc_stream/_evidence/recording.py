@@ -6,11 +6,10 @@ from contextlib import closing
 from dataclasses import dataclass
 
 from gpjc_stream._chain.chain import Chain
-from gpjc_stream._chain.context import Context, Stage, TerminalContext
+from gpjc_stream._chain.context import Stage, TerminalContext
 from gpjc_stream._chain.runner import run_chain
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._files.scans import Scan
-from gpjc_stream._host.progress import show_progress
 from gpjc_stream._maths.calibrate.field.fit import FieldFit
 from gpjc_stream._mrd.messages import Image, Pace, Readout, ismrmrd
 from gpjc_stream._scan.events import Fitted, Solved
@@ -50,7 +49,7 @@ class Recording(TerminalContext):
         self.warnings.append(message)
 
     def observe(self, event: object) -> None:
-        Context.observe(self, event)
+        super().observe(event)
         if isinstance(event, Stage):
             self.stages.append(event)
         elif isinstance(event, Fitted):
@@ -67,11 +66,12 @@ class Recording(TerminalContext):
                 raise GpjcError("the scan gave no image: it has no imaging readouts, or the chain makes none")
         except GpjcError as error:
             self.refusal = error
+        self.sum_up()
 
     def _timed(self, scan: Scan, realtime: bool) -> Iterator[object]:
         pace = Pace()
         for item in scan:
-            show_progress("reading", scan.fraction_read(), 1)
+            self.progress("reading", scan.fraction_read(), 1)
             if isinstance(item, Readout):
                 if not self.blocks:
                     self.origin = time.monotonic()
@@ -80,7 +80,7 @@ class Recording(TerminalContext):
                     time.sleep(max(0.0, self.origin + elapsed - time.monotonic()))
                 self._extend(_kind(item), elapsed, time.monotonic() - self.origin)
             yield item
-        show_progress("reading", 1, 1)
+        self.progress("reading", 1, 1)
 
     def _extend(self, kind: str, stamped: float, read: float) -> None:
         last = self.blocks[-1] if self.blocks else Stretch("", (stamped, stamped), (read, read))

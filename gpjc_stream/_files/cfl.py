@@ -19,7 +19,7 @@ def file_of(name: str | Path) -> Path:
     return Path(text if text.endswith(".npy") else text.removesuffix(".hdr").removesuffix(".cfl") + ".cfl")
 
 
-def read_array(name: str | Path, n_axes: int, what: str) -> NDArray[Any]:
+def read_array(name: str | Path, n_axes: int, what: str, kinds: str = "fc") -> NDArray[Any]:
     """A view of the file with this many axes, the reverse of BART's. Nothing is read until it is used."""
     path = file_of(name)
     try:
@@ -29,12 +29,12 @@ def read_array(name: str | Path, n_axes: int, what: str) -> NDArray[Any]:
         raise GpjcError(
             f"cannot read {what} {path.name}: {getattr(error, 'strerror', None) or error}"
         ) from None
-    return with_axes(array, n_axes, what)
+    return with_axes(array, n_axes, what, kinds)
 
 
-def with_axes(array: NDArray[Any], n_axes: int, what: str) -> NDArray[Any]:
-    """The array with leading axes of length 1 added or dropped."""
-    if array.dtype.kind not in "fc" or not array.size:
+def with_axes(array: NDArray[Any], n_axes: int, what: str, kinds: str = "fc") -> NDArray[Any]:
+    """The array with leading axes of length 1 added or dropped. kinds: NumPy's, of its numbers."""
+    if array.dtype.kind not in kinds or not array.size:
         raise GpjcError(f"{what} must hold real or complex numbers, not {array.size} of {array.dtype}")
     if math.prod(array.shape[:-n_axes]) > 1:
         shape = " x ".join(map(str, array.shape[np.argmax(np.array(array.shape) > 1) :][::-1]))

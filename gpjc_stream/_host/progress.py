@@ -74,10 +74,15 @@ def forecasting(task: str, report: Callable[[str, int, int], None]) -> Callable[
     return progress
 
 
-def with_progress(task: str, items: Iterable[_Item], fraction: Callable[[], float]) -> Iterator[_Item]:
+def with_progress(
+    task: str,
+    items: Iterable[_Item],
+    fraction: Callable[[], float],
+    show: Callable[..., None] = show_progress,
+) -> Iterator[_Item]:
     """The items, under a bar that shows the ``fraction`` of them that has passed."""
     for index, item in enumerate(items):
         if index % 32 == 0:
-            show_progress(task, fraction(), 1)
+            show(task, fraction(), 1)
         yield item
-    show_progress(task, 1, 1)
+    show(task, 1, 1)

@@ -9,18 +9,12 @@ examples:
   gpjc compare full.h5 --poisson 10.5 --set iterations=70 -o compare.html
 """
 
-from __future__ import annotations
-
 import argparse
-from typing import TYPE_CHECKING
 
 from gpjc_stream._cli import options
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._files.atomic import atomic_output
 from gpjc_stream._host.log import log
-
-if TYPE_CHECKING:
-    from gpjc_stream._evidence.sweep import RawImage
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,15 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--slice", metavar="N", type=int, help="the slice to use (default: the first acquired)"
     )
     options.add_chain(parser)
-    group = parser.add_argument_group("retrospective undersampling of a full scan")
-    masks = group.add_mutually_exclusive_group()
-    masks.add_argument(
-        "--undersample", metavar="RY[xRZ]", type=options.sizes(int, 1, 2), help="keep a lattice"
-    )
-    masks.add_argument(
-        "--poisson", metavar="R", type=options.factor, help="keep a variable-density Poisson disc"
-    )
-    group.add_argument("--caipi", metavar="SHIFT", type=int, default=0, help="the lattice's kz shift per ky")
+    options.add_undersampling(parser)
 
 
 def _factors(text: str) -> list[float | None]:
@@ -56,8 +42,6 @@ def _factors(text: str) -> list[float | None]:
 def run(args: argparse.Namespace) -> None:
     for path in dict.fromkeys(args.output):
         options.claim(path, (".html", ".htm", ".csv"), args.overwrite)
-    if args.caipi and (*(args.undersample or ()), 1, 1)[1] == 1:
-        raise GpjcError("--caipi needs a lattice with a step along z, as in --undersample 4x3")
     if {"compression", "compression_factor"} & {name.partition("@")[0] for name, _ in args.settings}:
         raise GpjcError("compare sets the compression itself; give the factors with --joint and --rf")
     chain = options.chain_from(args)
@@ -65,14 +49,17 @@ def run(args: argparse.Namespace) -> None:
     from gpjc_stream._chain.context import TerminalContext
     from gpjc_stream._evidence import comparison, sweep
     from gpjc_stream._evidence.recording import Recording
+    from gpjc_stream._evidence.undersampling import Undersampling
     from gpjc_stream._maths.memory import SolverSize
     from gpjc_stream._maths.solvers.settings import SolverSettings
     from gpjc_stream._scan.memory import LIBRARY_BYTES
 
+    undersampling = Undersampling(TerminalContext(""), chain.values())
     with options.scan_from(args) as file:
         context = Recording(file.header_xml)
         whole = sweep.measure(chain, context, file, args.slice)
-    scan, model = _undersampled(whole, args), whole.calibration
+    model = whole.calibration
+    scan = whole.undersampled(undersampling.mask(model.encoding.matrix[:2])) if undersampling else whole
     settings = SolverSettings.among(chain.values() | {"gfactor": False})
     size = SolverSize.foreseen(
         model.encoding, len(model.whitener), model.field.period if model.field else None, "none", None
@@ -101,19 +88,3 @@ def run(args: argparse.Namespace) -> None:
         with atomic_output(path, args.overwrite) as draft:
             draft.write_text(text, "utf-8")
         log.info("wrote %s", path)
-
-
-def _undersampled(scan: RawImage, args: argparse.Namespace) -> RawImage:
-    import numpy as np
-
-    from gpjc_stream._simulation import masks
-
-    shape = scan.calibration.encoding.matrix[:2]
-    if args.poisson:
-        return scan.undersampled(masks.poisson_disc(shape, args.poisson, np.random.default_rng(0)))
-    if args.undersample:
-        step_y, step_z = (*args.undersample, 1)[:2]
-        if step_z > shape[0] or step_y > shape[1]:
-            raise GpjcError(f"--undersample exceeds the scan's {shape[1]}x{shape[0]} lines")
-        return scan.undersampled(masks.lattice(shape, step_z, step_y, args.caipi))
-    return scan

@@ -4,6 +4,7 @@ examples:
   gpjc recon meas.dat --sequence wave.seq -o images.nii.gz
   gpjc recon scan.h5 -o images.h5 -o images.png
   gpjc recon scan.h5 -o sub-01/anat/sub-01_MEGRE.nii.gz --bids
+  gpjc recon full.h5 -o images.png --undersample 4x3 --caipi 1 --set gfactor=true
   gpjc recon scan.h5 -o images.nii.gz -c gpjc_fista --set compression_factor=12
 """
 
@@ -25,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_scan(parser)
     options.add_images(parser)
     options.add_chain(parser)
+    options.add_undersampling(parser)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -35,22 +37,14 @@ def run(args: argparse.Namespace) -> None:
     from gpjc_stream._files.outputs import check_outputs, save_images
 
     check_outputs(args.output, args.overwrite, args.scan, args.bids)
-    chain = options.chain_from(args).with_settings(options.parts_from(args))
+    chain = options.chain_from(args)
     from gpjc_stream._chain.runner import run_chain
 
+    saves = bool(chain.values().get("save_calibration"))
     with RunNotes(chain.settings()).listening() as notes, options.scan_from(args) as scan:
-        items = with_progress("reading", scan, scan.fraction_read)
-        saves_calibration = bool(chain.values().get("save_calibration"))
-        with closing(
-            run_chain(chain, TerminalContext(scan.header_xml), items, doubts=scan.doubts)
-        ) as results:
-            save_images(
-                results,
-                args.output,
-                scan.header_xml,
-                args.overwrite,
-                lambda: saves_calibration,
-                notes,
-                args.bids,
-            )
+        context, header = TerminalContext(scan.header_xml), scan.header_xml
+        items = with_progress("reading", scan, scan.fraction_read, context.progress)
+        with closing(run_chain(chain, context, items, doubts=scan.doubts)) as results:
+            save_images(results, args.output, header, args.overwrite, lambda: saves, notes, args.bids)
+    context.sum_up()
     log.info("finished in %.2f s", time.monotonic() - start)

@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> None:
     check_outputs(args.output, args.overwrite, args.scan, args.bids)
     tls = tls_context(args.tls_ca, args.tls_cert, args.tls_key)
     client = Client(args.host, args.port, timeout_s=args.timeout, tls=tls)
-    settings, only_noise = dict(args.settings) | options.parts_from(args), True
+    settings, only_noise = options.settings_from(args), True
     with RunNotes(settings).listening() as notes, options.scan_from(args, as_acquired=True) as scan:
 
         def items() -> Iterator[Readout | Waveform]:

@@ -19,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_scan(parser)
     options.add_output(parser, "HTML", "the page to write")
     options.add_chain(parser)
+    options.add_undersampling(parser)
     parser.add_argument(
         "--slice", metavar="N", type=int, help="the slice to show in detail (default: the brightest)"
     )

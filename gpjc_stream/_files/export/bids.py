@@ -1,7 +1,5 @@
 """A NIfTI file and a sidecar for each echo and part, under the names that BIDS gives them."""
 
-from __future__ import annotations
-
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -14,22 +12,7 @@ from gpjc_stream._files.export.sidecar import RunNotes, timing_of, write_sidecar
 from gpjc_stream._files.export.stacks import Stack, group_by_series, real_parts
 from gpjc_stream._host.log import log
 
-_ORDER = (
-    "sub",
-    "ses",
-    "task",
-    "acq",
-    "ce",
-    "rec",
-    "dir",
-    "run",
-    "echo",
-    "flip",
-    "inv",
-    "mt",
-    "part",
-    "chunk",
-)
+_ORDER = "sub ses task acq ce rec dir run echo flip inv mt part chunk"
 _OURS = ("echo", "part", "chunk")
 _NAME = re.compile(r"((?:[a-z]+-[A-Za-z0-9+]+_)+)([A-Za-z0-9]+)(\.nii|\.nii\.gz|\.json)")
 _PARTS = {"magnitude": "mag", "phase": "phase", "real": "real", "imaginary": "imag"}
@@ -47,7 +30,7 @@ def _parsed(name: str) -> tuple[dict[str, str], str, str]:
 def check_name(path: Path, overwrite: bool) -> None:
     """Refuse, before any work, a name that BIDS does not allow or whose files could not be written."""
     entities, suffix, _ = _parsed(path.name)
-    if "sub" not in entities or not entities.keys() <= {*_ORDER} - {*_OURS}:
+    if "sub" not in entities or not entities.keys() <= {*_ORDER.split()} - {*_OURS}:
         raise GpjcError(
             "--bids needs a name such as sub-01_MEGRE.nii.gz or sub-01_task-rest_bold.nii.gz, "
             f"not {path.name}; it adds echo, part and chunk itself"
@@ -69,9 +52,8 @@ def write_bids(
     paths, gaps = [], set()
     for added, stack in _files(stacks, suffix, "run" in entities):
         named, is_map = entities | added, stack.series.label == "gfactor"
-        stem = (
-            "".join(f"{key}-{named[key]}_" for key in _ORDER if key in named) + suffix + "_gfactor" * is_map
-        )
+        stem = "".join(f"{key}-{named[key]}_" for key in _ORDER.split() if key in named)
+        stem += suffix + "_gfactor" * is_map
         paths.append(path.with_name(stem + extension))
         with atomic_output(paths[-1], overwrite) as draft:
             write_nifti(draft, stack, suffix in _OF_TIME)

@@ -74,7 +74,8 @@ def _series_planes(stacks: Sequence[Stack], number: int, study: StudyHeader) -> 
     series.BitsAllocated, series.BitsStored, series.HighBit, series.PixelRepresentation = 16, 16, 15, 0
     series.RescaleSlope, series.RescaleIntercept, series.RescaleType = slope, intercept, "US"
     series.WindowCenter, series.WindowWidth = decimal((black + white) / 2), decimal(white - black)
-    series.VOILUTFunction = "LINEAR_EXACT"  # the default function needs a width of at least 1
+    if white - black < 16:  # the default function takes 1 off the width, but is the only one that some know
+        series.VOILUTFunction = "LINEAR_EXACT"
     series.InPlanePhaseEncodingDirection = "COL"
 
     instance = 0

@@ -101,6 +101,7 @@ def write_sidecar(
     metas = [image.meta for frame in stack.sources for image in frame]
     comments = (comment for meta in metas for comment in meta.get("ImageComments", ()))
     carried = [comment.removeprefix(_WARNING) for comment in comments if comment.startswith(_WARNING)]
+    carried = [each for each in carried if not any(told.endswith(each) for told in notes.warnings)]
     if stack.series.label == "phase":
         entries["Units"] = "rad" if stack.frames[0].dtype.kind == "f" else "arbitrary"
     entries |= {
