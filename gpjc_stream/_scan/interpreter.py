@@ -85,8 +85,8 @@ class Interpreter:
                 completion.waited_s += max(time.monotonic() - start, patience + 1e-6 if paused else 0)
             if isinstance(item, StreamCut):
                 yield from self._take(self._filter.finish())
-                completion.require_whole()
-            if isinstance(item, Readout):
+                self._errors += completion.drop_partial()
+            elif isinstance(item, Readout):
                 yield from self._take(self._filter.take(item))
             elif not paused:
                 yield item

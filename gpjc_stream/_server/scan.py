@@ -11,6 +11,7 @@ from contextlib import contextmanager
 import psutil
 
 from gpjc_stream._chain.context import Stage
+from gpjc_stream._doubts import Code
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._mrd.messages import ismrmrd
 from gpjc_stream._mrd.notices import one_line
@@ -60,7 +61,7 @@ class ServedScan:
         self._backlog = Backlog(services.ledger)
         self._lock = threading.RLock()
         self._spooling = self.has_data = self._concluded = self._has_end_flag = self._is_cut = False
-        self._n_warnings = 0
+        self._n_warnings, self._may_lack_lines = 0, False
         self._begun = self._last_readout = time.monotonic()
         self._last_image: float | None = None
         self._identifiers: list[str] = []
@@ -166,7 +167,7 @@ class ServedScan:
                     self._entry.close()
 
     def _salvage(self, failure: Failure) -> None:
-        """Fail the scan, for nothing proves it whole, but let the worker finish and store its images."""
+        """End the conversation as a failure, and let the worker decide whether the scan is whole."""
         self._is_cut = True
         self._conclude(failure)
         if not self._has_end_flag:
@@ -195,6 +196,7 @@ class ServedScan:
                 metrics.stage.labels(report.name).observe(report.end - report.start)
                 self._log("stage", stage=report.name, seconds=round(report.end - report.start, 3))
             case worker_messages.Notice():
+                self._may_lack_lines |= getattr(report.message, "code", None) is Code.INCOMPLETE
                 self.warn(report.message)
             case worker_messages.Note():
                 self._log("note", report.level, message=report.message)
@@ -212,7 +214,9 @@ class ServedScan:
                 self._log("not_recovered", "error", message=message, readouts=self.record.readouts)
             else:
                 self._log("recovered", images=self.record.images)
-            self._settle(failure is SHUTDOWN, "failed")
+            is_whole = not (failure or self._may_lack_lines)
+            self._settle(failure is SHUTDOWN, "done" if is_whole else "failed")
+            self.record.error = None if is_whole else self.record.error
         self._conclude(failure)
 
     def _settle(self, is_interrupted: bool, state: str) -> None:

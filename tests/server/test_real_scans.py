@@ -1,5 +1,6 @@
 """The default chain over a socket: right images from good scans, and a reason for each kind of bad one."""
 
+import json
 import re
 from dataclasses import replace
 
@@ -112,11 +113,31 @@ def test_with_no_end_flag_and_no_close_the_lines_tell_whether_a_scan_is_whole(se
         peer.send(*conversation(known.header_xml, sent[: len(sent) - n_unsent])[:-1])
     scan_id = server.await_log("scan", n_scans + 1)["scan"]
     server.await_idle()
+    record = json.loads((server.spool / f"{scan_id}.json").read_text())
+    assert (record["state"], bool(record["error"])) == (("failed", True) if n_unsent else ("done", False))
     if n_unsent:
         assert "is incomplete" in server.await_log("not_recovered", scan=scan_id)["message"]
         assert not list(server.spool.glob(f"{scan_id}.images*"))
     else:
         assert known.is_shown_by(read_images(server.spool / f"{scan_id}.images.h5"))
+
+
+@pytest.mark.parametrize("n_more", [0, 9])
+def test_a_series_that_is_cut_has_failed_and_keeps_its_whole_repetitions(server, known, n_more):
+    calibration, imaging = known.readouts[:-24], known.readouts[-24:]
+    series = [_counters(each, repetition=n) for n in range(3) for each in imaging][: 48 + n_more]
+    limit = "<repetition><minimum>0</minimum><maximum>2</maximum><center>0</center></repetition>"
+    header = re.sub("<repetition>.*?</repetition>", "", known.header_xml)
+    header, n_scans = (
+        header.replace("</encodingLimits>", f"{limit}</encodingLimits>"),
+        len(server.log("scan")),
+    )
+    with server.connect() as peer:
+        peer.send(*conversation(header, [*calibration, *series])[:-1])
+    stem = server.spool / server.await_log("scan", n_scans + 1)["scan"]
+    server.await_idle()
+    assert [known.is_shown_by([each]) for each in read_images(f"{stem}.images.h5")] == [True, True]
+    assert json.loads(stem.with_suffix(".json").read_text())["state"] == "failed"
 
 
 def _counters(readout, **counters):

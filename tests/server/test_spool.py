@@ -75,7 +75,7 @@ def test_a_refused_scan_is_answered_at_once_and_still_spooled(server):
 
 
 @pytest.mark.parametrize(
-    ("n_unsent", "state", "has_images"), [(0, "done", True), (1, "failed", True), (2, "failed", False)]
+    ("n_unsent", "state", "has_images"), [(0, "done", True), (1, "done", True), (2, "failed", False)]
 )
 def test_when_the_client_vanishes_a_whole_scan_still_gives_images(server, n_unsent, state, has_images):
     messages, n_scans = scan(SENT), len(server.log("scan"))
@@ -178,7 +178,8 @@ def test_after_kill_9_a_restart_finishes_what_was_complete_and_reports_the_rest(
         reasons = {each["scan"]: each["message"] for each in second.log("not_recovered")}
     assert is_sum_of(read_images(first.spool / f"{whole_id}.images.h5"), SENT)
     assert len(read_images(first.spool / f"{old_id}.images.h5")) == 2
-    assert [record(first, each)["state"] for each in (whole_id, cut_id, deadly_id)] == [
+    assert [record(first, each)["state"] for each in (whole_id, unclosed_id, cut_id, deadly_id)] == [
+        "done",
         "done",
         "failed",
         "failed",

@@ -29,7 +29,7 @@ _SAME_SLICE_MM = 2.0
 
 
 class StreamCut:
-    """The last item of a stream that broke off. Its images are wanted only if no line seems to be missing."""
+    """The last item of a stream that broke off. Only the images that seem to lack no line are wanted."""
 
 
 class OpenImage:
@@ -196,17 +196,27 @@ class Completion:
                 )
         return ""
 
-    def require_whole(self) -> None:
-        """Raise unless the lines so far look like a whole scan. A missing end flag is no sign against it."""
-        for image in self.open.values():
-            coverage, repeats = image.coverage(), image.counts.values()
-            lack = self._lack(image, coverage, False)
-            if not coverage.regular and not coverage.gaps and coverage.reach < 1:
-                lack = lack or "its regular pattern stops short of the edge of k-space"
-            if lack or min(repeats) < image.layout.space.count("average"):
-                raise GpjcError(f"the image of {image.key} is incomplete: {lack or 'it lacks averages'}")
-        if not self._n_lines:
-            raise GpjcError("the scan has no imaging lines")
+    def drop_partial(self) -> list[GpjcError]:
+        """After a cut, forget each image that does not look whole, and say why. Raises if none is left.
+
+        A missing end flag is no sign against an image.
+        """
+        errors = []
+        for image in list(self.open.values()):
+            if lack := self._lack_after_cut(image) if image.counts else "its lines are all zero":
+                errors.append(GpjcError(f"the image of {image.key} is incomplete: {lack}"))
+                del self.open[image.key]
+                self._candidates.pop(image.key, None)
+        if not (self.open or self.closed):
+            raise errors[0] if errors else GpjcError("the scan has no imaging lines")
+        return errors
+
+    def _lack_after_cut(self, image: OpenImage) -> str:
+        if lack := self._lack(image, coverage := image.coverage(), False):
+            return lack
+        if not coverage.regular and not coverage.gaps and coverage.reach < 1:
+            return "its regular pattern stops short of the edge of k-space"
+        return "it lacks averages" * (min(image.counts.values()) < image.layout.space.count("average"))
 
     def _lack(self, image: OpenImage, coverage: Coverage, needs_flag: bool = True) -> str:
         n_lines = len(image.counts)
