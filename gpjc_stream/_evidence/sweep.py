@@ -100,8 +100,8 @@ def measure(chain: Chain, context: Context, items: Iterable[object], slice_index
                     lines.add(item)
             elif isinstance(item, ImageComplete) and item.key == key:
                 taken = lines.take()
-                states = [(calibrations[n], Lines(k, data)) for n, (k, data, _) in taken.items()]
-                return RawImage(item, states, min(n_averages for _, _, n_averages in taken.values()))
+                states = [(calibrations[n], Lines(k, data)) for n, (k, data, *_) in taken.items()]
+                return RawImage(item, states, min(n_averages for _, _, n_averages, _ in taken.values()))
     raise GpjcError(
         "the scan has no imaging lines" + ("" if slice_index is None else f" in slice {slice_index}")
     )

@@ -95,8 +95,16 @@ class Diagnosis:
     def warnings(self, image: Complex) -> Iterator[str]:
         """A line for each doubt about the ``(z, y, x)`` image on the encoding's matrix."""
         yield from self._of_the_encoding()
+        yield from _across_the_edge(image)
         worst = max(self.residuals, key=self._excess)
-        if self._excess(worst) > 1:
+        if (apart := max(part.disagreement for part in self._problem.parts)) > thresholds.REPEATS_DIFFER:
+            yield Doubt(
+                Code.REPEATS,
+                f"expect artefacts: repeats of a line differ by {apart:.0%} of the signal, yet are averaged. "
+                "Either the phase or the subject changed between averages, or some are navigators or other "
+                "echoes that lack their flag or counter",
+            )
+        elif self._excess(worst) > 1:
             share = worst.unexplained
             first, *others = _causes(worst, image, share, self._problem.plan.lattice is not None)
             if self._solver != "direct" and share > _GROSS / 2:
@@ -159,6 +167,20 @@ class Diagnosis:
 def count_spikes(cells: Sequence[Mask]) -> int:
     """Cells in a row count as one."""
     return sum(int(np.count_nonzero(np.diff(each, axis=1, prepend=False) & each)) for each in cells)
+
+
+def _across_the_edge(image: Complex) -> Iterator[Doubt]:
+    """The data cannot tell a subject that lies there from lines of alternating sign, so it is not moved."""
+    power = np.abs(image) ** 2
+    for axis, name in enumerate("zyx"):
+        profile, n = power.sum(tuple({0, 1, 2} - {axis})), image.shape[axis]
+        edge, middle = min(profile[0], profile[-1]), profile[3 * n // 8 : 5 * n // 8 + 1].min()
+        if n >= 8 and edge > profile.mean() / 2 and middle < thresholds.EMPTY_MIDDLE * edge:
+            yield Doubt(
+                Code.WRAP,
+                f"the subject lies across the edge of the field of view along {name}, and the middle is "
+                "empty. If alternate lines are negated, as on GE scanners, shift the image by half",
+            )
 
 
 def _lone_cells(residual: Residual) -> Mask:

@@ -47,9 +47,13 @@ class GroupModel:
 
 @dataclass(frozen=True, eq=False)
 class GroupLines:
-    """A group's part of an image. k: ``(line, 2)``; data: ``(line, map, cycle)``, means of ``n_averages``."""
+    """A group's part of an image. k: ``(line, 2)``; data: ``(line, map, cycle)``, means of ``n_averages``.
+
+    disagreement: how far the repeats lie from their means, beyond the noise, as a fraction of the signal.
+    """
 
     group: GroupModel
     k: Integers
     data: Complex
     n_averages: float = 1
+    disagreement: float = 0

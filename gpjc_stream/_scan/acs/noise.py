@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections import Counter, defaultdict
 
 from gpjc_stream._chain.context import Context
 from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._errors import GpjcError
+from gpjc_stream._host.log import log
 from gpjc_stream._maths.calibrate.noise import noise_covariance, whitener_for, whitener_from_acs
 from gpjc_stream._maths.model.encoding import Complex, Encoding, Lines
 from gpjc_stream._scan.lines.readouts import NoiseReadout, is_blank
@@ -14,6 +16,10 @@ from gpjc_stream._scan.stores.noise_store import find_noise, store_noise
 
 _MIN_SAMPLES_PER_COIL = 2
 _AMPLE_SAMPLES = 200_000
+_LATE = (
+    "the noise readouts came after the calibration and are not used, which changes the image's shading and "
+    "scale; send them first, or give the saved scan to gpjc recon"
+)
 
 
 class Whitening:
@@ -21,20 +27,25 @@ class Whitening:
 
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._readouts: list[Complex] = []
-        self._n_samples = self.n_readouts = 0
-        self._dwell_us = 0.0
+        self._readouts: defaultdict[int, list[Complex]] = defaultdict(list)  # by their number of channels
+        self._n_samples: Counter[int] = Counter()
+        self.n_readouts, self._dwell_us = 0, 0.0
         self._whitener: Complex | None = None
 
     def add(self, noise: NoiseReadout) -> None:
-        """Take in a noise readout, of any length and dwell time."""
+        """Take in a noise readout, of any length, dwell time and channels."""
         self.n_readouts += 1
-        if self._whitener is not None or self._n_samples >= _AMPLE_SAMPLES or is_blank(noise.data):
+        n_coils, n_samples = noise.data.shape
+        if self._n_samples[n_coils] >= _AMPLE_SAMPLES or is_blank(noise.data):
+            return
+        if self._whitener is not None:
+            if n_coils == self._whitener.shape[1] and not self._has_enough(n_coils):
+                self._context._doubt(Doubt(Code.NOISE, _LATE))
             return
         if not self._readouts:
             self._dwell_us = noise.dwell_us
-        self._readouts.append(noise.data * math.sqrt(_ratio(noise.dwell_us, self._dwell_us)))
-        self._n_samples += noise.data.shape[1]
+        self._readouts[n_coils].append(noise.data * math.sqrt(_ratio(noise.dwell_us, self._dwell_us)))
+        self._n_samples[n_coils] += n_samples
 
     def whitener(self, standard: Lines, encoding: Encoding, dwell_us: float) -> Complex:
         """From the scan's noise readouts, else a stored noise scan, else the first standard ACS."""
@@ -45,26 +56,29 @@ class Whitening:
         return self._whitener
 
     def store(self) -> None:
-        """Keep the noise of a scan that has nothing else."""
+        """Keep the noise of a scan that has nothing else, of the coil with the most channels."""
         if self._context.noise_folder() is None:
             raise GpjcError("the scan has only noise readouts, and only a server keeps those for later scans")
-        if (covariance := self._covariance()) is None:
+        if (covariance := self._covariance(max(self._n_samples, default=1))) is None:
             raise GpjcError("the scan has only noise readouts, and they are all zero or too short")
         store_noise(self._context, covariance, self._dwell_us)
 
-    def _covariance(self) -> Complex | None:
-        if not self._readouts or self._n_samples < _MIN_SAMPLES_PER_COIL * len(self._readouts[0]):
-            return None
-        return noise_covariance(self._readouts)
+    def _has_enough(self, n_coils: int) -> bool:
+        return self._n_samples[n_coils] >= _MIN_SAMPLES_PER_COIL * n_coils
+
+    def _covariance(self, n_coils: int) -> Complex | None:
+        return noise_covariance(self._readouts[n_coils]) if self._has_enough(n_coils) else None
 
     def _estimate(self, standard: Lines, encoding: Encoding, dwell_us: float) -> Complex:
-        covariance, measured_us = self._covariance(), self._dwell_us
+        n_coils = standard.data.shape[1]
+        covariance, measured_us = self._covariance(n_coils), self._dwell_us
+        if others := " or ".join(str(n) for n in self._n_samples if n != n_coils):
+            log.info("noise readouts of %s channels are left out, as the scan has %d", others, n_coils)
         if covariance is None:
             if self.n_readouts:
-                self._context._doubt(
-                    Doubt(Code.NOISE, "the noise readouts are all zero or too short, and are not used")
-                )
-            if not (stored := find_noise(self._context, standard.data.shape[1])):
+                fault = f"have {others} channels, not {n_coils}" if others else "are all zero or too short"
+                self._context._doubt(Doubt(Code.NOISE, f"the noise readouts {fault}, and are not used"))
+            if not (stored := find_noise(self._context, n_coils)):
                 return whitener_from_acs(standard, encoding)
             covariance, measured_us = stored.covariance, stored.dwell_us
         whitener, warnings = whitener_for(covariance * _ratio(measured_us, dwell_us), standard, encoding)

@@ -1,99 +1,187 @@
-"""Checks the header's centre of k-space against the data, where partial Fourier leaves it in doubt."""
+"""Checks the stated centre of k-space against the place of the signal, along each axis."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpjc_stream._doubts import Code, Doubt
-from gpjc_stream._mrd.messages import Readout, ismrmrd
+from gpjc_stream._maths.model.encoding import Real
+from gpjc_stream._mrd.flags import ACS, REVERSE
+from gpjc_stream._mrd.messages import Readout
 from gpjc_stream._scan.lines.header import STEPS, Space
+from gpjc_stream._scan.lines.holding import SignalCheck, with_head
 
-_LEAST_SHIFT = 4
-_NEAR = 2
+_LEAST_SHIFT, _NEAR, _PASSED = 4, 2, 8
+"""In steps of k-space."""
 _CLEAR, _LIKELY = 4.0, 1.5
-"""How many times stronger one candidate must be: to decide at once, and to overrule the header in the end."""
-_MOST_BYTES = 2 << 30
+"""How many times stronger another place must be to overrule the header; less for converters' usual fault."""
 
 
-class CentreCheck:
-    """Counters that stop short of the matrix lack either the last lines or, counted from 0, the first ones.
+def _candidates(stated: int, n_taken: int, n: int, step: float = 1) -> list[int]:
+    """Where the centre may be, counted from the first that is taken of ``n``. The stated place leads.
 
-    Converters write half the matrix as the centre in both cases, so readouts wait until the signal has shown
-    which it is. ``space`` is mended in place before they go on.
+    The first ones may be missing, or the last, or as many of both.
+    """
+    found = [stated]
+    for each in (n_taken - (n + 1) // 2, n // 2, n_taken // 2) if n_taken < n else (n_taken // 2,):
+        if 0 < each < n_taken - 1 and all(abs(each - other) >= _LEAST_SHIFT * step for other in found):
+            found.append(each)
+    return found
 
-    n_bytes: of the readouts that wait.
+
+class CentreCheck(SignalCheck[int, dict[int, float]]):
+    """Along z and y, if the counters stop short of the matrix. The first space is mended in place.
+
+    An axis's evidence is the energy of the strongest imaging line near each candidate.
     """
 
-    def __init__(self, space: Space, warn: Callable[[str], None]) -> None:
-        self._space, self._warn = space, warn
-        self._candidates: dict[int, tuple[int, int]] = {}  # by axis: the stated centre, and the other
-        for axis, (step, n) in enumerate(zip(STEPS, space.encoded.matrix, strict=False)):
-            limit = space.limits.get(step)
-            if limit and limit.minimum == 0 and (limit.center or n // 2) in (n // 2, (n + 1) // 2):
-                other = limit.maximum - (n - 1) // 2
-                if 0 < other <= n // 2 - _LEAST_SHIFT:
-                    self._candidates[axis] = n // 2, other
-        self._peaks: dict[tuple[int, int], float] = {}
-        self._acs_steps: tuple[set[int], set[int]] = set(), set()
-        self._held: list[Readout] = []
-        self.n_bytes = self._n_since_acs = 0
-
-    def feed(self, readout: Readout) -> Iterator[Readout]:
-        """Take in an ACS or imaging readout."""
-        self._held.append(readout)
-        if self._candidates and not readout.head.encoding_space_ref:
-            self._measure(readout)
-        if not self._candidates or self.n_bytes > _MOST_BYTES:
-            yield from self.flush()
-
-    def flush(self) -> Iterator[Readout]:
-        """Decide on what has been seen, and yield what is held."""
-        for axis in list(self._candidates):
-            self._decide(axis)
-        held, self._held, self.n_bytes = self._held[::-1], [], 0
-        while held:
-            yield held.pop()
+    def __init__(self, spaces: tuple[Space, ...], warn: Callable[[str], None]) -> None:
+        super().__init__(spaces, warn)
+        self._limits, self._matrix, self._n_since_acs = spaces[0].limits, spaces[0].encoded.matrix, 0
+        self._acs_energies: tuple[dict[int, float], dict[int, float]] = {}, {}
+        for axis, (step, n) in enumerate(zip(STEPS, self._matrix, strict=False)):
+            if (limit := self._limits.get(step)) and limit.maximum - limit.minimum < n - _LEAST_SHIFT:
+                stated = limit.center if limit.center and limit.center != (n + 1) // 2 else n // 2
+                places = _candidates(stated, *((n, n) if limit.minimum else (limit.maximum + 1, n)))
+                if len(places) > 1:
+                    self._open[axis] = dict.fromkeys(places, 0.0)
+                    if stated == n // 2:  # converters write that whatever was taken, so it is worth waiting
+                        self.most_bytes = 2 << 30
 
     def _measure(self, readout: Readout) -> None:
-        steps = readout.head.idx.kspace_encode_step_2, readout.head.idx.kspace_encode_step_1
-        energy = float(np.linalg.norm(readout.data.astype(complex))) ** 2
-        is_acs = readout.has(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION)
+        if not self._open or readout.head.encoding_space_ref:
+            return
+        steps, is_acs = _steps(readout), readout.head.flags & ACS
         self._n_since_acs = 0 if is_acs else self._n_since_acs + 1
-        self.n_bytes += readout.data.nbytes
-        for axis, candidates in list(self._candidates.items()):
-            if is_acs:
-                self._acs_steps[axis].add(steps[axis])
-            elif near := [each for each in candidates if abs(steps[axis] - each) <= _NEAR]:
-                self._peaks[axis, near[0]] = max(energy, self._peaks.get((axis, near[0]), 0))
-            elif self._n_since_acs > 4 * _NEAR:
-                stated, other = (self._peaks.get((axis, each), 0) for each in candidates)
-                is_slice = self._space.encoded.matrix[0] <= 2  # else the other axis decides a peak too
-                is_clear = stated > _CLEAR * other > 0 or (is_slice and other > _CLEAR * stated > 0)
-                if is_clear or self._acs_middle(axis):
+        for axis, peaks in list(self._open.items()):
+            near = [each for each in peaks if abs(steps[axis] - each) <= _NEAR]
+            if is_acs or near:
+                energies, at = (self._acs_energies[axis], steps[axis]) if is_acs else (peaks, near[0])
+                energies[at] = max(energies.get(at, 0), float(_power(readout).sum()))
+            elif self._n_since_acs > _PASSED:
+                (stated, *_), (least, *_, best) = peaks.values(), sorted(peaks.values())
+                # In a volume, lines far out along the other axis can peak anywhere.
+                is_clear = best > _CLEAR * least > 0 and (best == stated or self._matrix[0] <= 2)
+                if is_clear or self._by_the_acs(axis):
                     self._decide(axis)
 
-    def _acs_middle(self, axis: int) -> int | None:
-        """If it is at a candidate. The limits may end a few lines early, for the last ones can be skipped."""
-        steps, (stated, other) = self._acs_steps[axis], self._candidates[axis]
-        if len(steps) <= 4 * _NEAR or min(steps) == 0:  # it may count its lines by itself
+    def _by_the_acs(self, axis: int) -> int | None:
+        energies, (stated, *others) = self._acs_energies[axis], self._open[axis]
+        if len(energies) <= _PASSED or min(energies) == 0:  # it may count its lines by itself
             return None
-        middle = (min(steps) + max(steps) + 1) // 2
-        return stated if abs(middle - stated) <= 1 else middle if other - 1 <= middle <= other + 4 else None
+        middle, peak = (min(energies) + max(energies) + 1) // 2, max(energies, key=energies.__getitem__)
+        nearest = min(stated, *others, key=lambda each: abs(each - peak))
+        if abs(middle - stated) <= 1 or nearest == stated:
+            return stated
+        # The limits may end a few lines early, for the last ones can be skipped.
+        is_exact = nearest == self._matrix[axis] // 2
+        return middle if 0 < middle - nearest <= _LEAST_SHIFT and not is_exact else nearest
 
     def _decide(self, axis: int) -> None:
-        middle, (stated, other) = self._acs_middle(axis), self._candidates.pop(axis)
-        is_stronger = self._peaks.get((axis, other), 0) > _LIKELY * self._peaks.get((axis, stated), 0) > 0
-        found = max(middle, other) if middle else other if is_stronger else stated
-        if found != stated:
-            limits = self._space.limits
-            limits[STEPS[axis]] = replace(limits[STEPS[axis]], center=found)
-            self._warn(
-                Doubt(
-                    Code.HEADER,
-                    f"the header puts the centre of k-space at {STEPS[axis]} = {stated}, but the data have "
-                    f"it at {found}, as partial Fourier lines that count from 0 do; {found} is used",
-                )
+        found, peaks = self._by_the_acs(axis), self._open.pop(axis)
+        stated, usual, *_ = peaks
+        odds = {stated: 1, usual: _LIKELY if stated == self._matrix[axis] // 2 else _CLEAR}
+        if not found and peaks[stated]:
+            found = max(peaks, key=lambda each: peaks[each] / odds.get(each, _CLEAR))
+        text = f"the limits put the centre of k-space at {STEPS[axis]} = {stated}, but the data have it at"
+        if found and found != stated and self._overrule(f"{text} {found}", f"{found} is used"):
+            self._limits[STEPS[axis]] = replace(self._limits[STEPS[axis]], center=found)
+
+
+_Kind = tuple[int, int, int]
+"""Of a readout: its encoding space, its length and its center_sample."""
+
+
+@dataclass
+class _Echo:
+    """places: the candidates. step: the samples to a step of k-space.
+
+    total, most: ``(sample,)``, the sum and the maximum of the lines' power.
+    n_lines, n_left: those so far, and those still to wait for after a central one.
+    """
+
+    places: list[int]
+    step: float
+    total: Real
+    most: Real
+    n_lines: int = 0
+    n_left: int = _PASSED
+
+    def clearly_at(self) -> int | None:
+        """A candidate near the peak, or else the peak. No spike leads, for a sample needs two lines."""
+        peak = int(np.minimum(self.total, _PASSED * (self.total - self.most)).argmax())
+        nearest, *others = sorted(self.places, key=lambda each: abs(each - peak))
+        if abs(nearest - peak) > max(1.5 * _LEAST_SHIFT * self.step, len(self.total) / 10):
+            nearest, others = peak, self.places[:1]
+        rivals = max([np.median(self.total), *self.total[others]])
+        return nearest if self.total[peak] > _CLEAR * rivals else None
+
+
+class EchoCheck(SignalCheck[_Kind, _Echo]):
+    """Along x, for each kind of readout. Whole and symmetric ones are only watched, and do not wait."""
+
+    def __init__(self, spaces: tuple[Space, ...], warn: Callable[[str], None]) -> None:
+        super().__init__(spaces, warn)
+        self._found: dict[_Kind, int] = {}
+
+    def _measure(self, readout: Readout) -> None:
+        if (kind := _kind(readout)) in self._found and kind not in self._open:
+            return
+        head, space, backwards = readout.head, self._spaces[kind[0]], readout.head.flags & REVERSE
+        first, after = (head.discard_pre, head.discard_post)[:: -1 if backwards else 1]
+        if kind not in self._found:
+            n_taken, n_x, fov_x = kind[1] - first - after, space.recon.matrix[2], space.recon.fov_mm[2]
+            n = max(
+                space.encoded.matrix[2], round(n_x * min(space.encoded.fov_mm[2] / (fov_x or np.inf), 64))
             )
+            stated, step = kind[2] - first if kind[2] else n_taken // 2, n / (n_x or n or 1)
+            places = [first + each for each in _candidates(stated, n_taken, n, step)]
+            is_quick = head.flags & ACS or space.encoded.matrix[0] <= 2
+            # Beside forward readouts, backward ones may count their echo in either order.
+            if 0 < stated < n_taken and (len(places) > 1 or is_quick) and not (backwards and self._found):
+                self._open[kind] = _Echo(places, step, *np.zeros((2, kind[1])))
+                self.most_bytes = SignalCheck.most_bytes * any(
+                    each.places[1:] for each in self._open.values()
+                )
+            self._found[kind] = 0
+        if echo := self._open.get(kind):
+            power, kept = _power(readout)[:: -1 if backwards else 1], slice(first, max(0, kind[1] - after))
+            echo.total[kept] += power[kept]
+            np.maximum(echo.most[kept], power[kept], out=echo.most[kept])
+            echo.n_lines += 1
+            echo.n_left -= echo.n_left < _PASSED or _is_central(readout, space)
+            # Outer lines can peak anywhere, so they may only bear the header out, and only together.
+            if not echo.n_left or (echo.n_lines % _PASSED == 0 and echo.clearly_at() == echo.places[0]):
+                self._decide(kind)
+
+    def _decide(self, kind: _Kind) -> None:
+        echo = self._open.pop(kind)
+        found, stated = echo.clearly_at(), echo.places[0]
+        text = f"center_sample puts the echo at {stated} of {kind[1]} samples, but the data have it at"
+        if found and found != stated and self._overrule(f"{text} {found}", f"{found} is used"):
+            self._found[kind] = found
+
+    def _mended(self, readout: Readout) -> Readout:
+        found = any(self._found.values()) and self._found.get(_kind(readout))
+        return with_head(readout, "center_sample", found) if found else readout
+
+
+def _kind(readout: Readout) -> _Kind:
+    return readout.head.encoding_space_ref, readout.data.shape[1], readout.head.center_sample
+
+
+def _steps(readout: Readout) -> tuple[int, int]:
+    return readout.head.idx.kspace_encode_step_2, readout.head.idx.kspace_encode_step_1
+
+
+def _is_central(readout: Readout, space: Space) -> bool:
+    axes = zip(_steps(readout), map(space.limits.get, STEPS), space.encoded.matrix, (1, _NEAR), strict=False)
+    return all(abs(step - ((limit and limit.center) or n // 2)) <= most for step, limit, n, most in axes)
+
+
+def _power(readout: Readout) -> Real:
+    """``(sample,)``, summed over the coils. Bad samples, which are refused further on, count as zero."""
+    with np.errstate(all="ignore"):
+        return np.asarray(np.nan_to_num(np.square(np.abs(readout.data), dtype=float).sum(0), posinf=0))

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 from gpjc_stream._mrd.flags import NOISE, SERVICE
 from gpjc_stream._mrd.messages import Readout
-from gpjc_stream._scan.lines.centre import CentreCheck
+from gpjc_stream._scan.lines.centre import CentreCheck, EchoCheck
 from gpjc_stream._scan.lines.header import ScanHeader
+from gpjc_stream._scan.lines.holding import SignalCheck
 from gpjc_stream._scan.lines.marked import MarkedLines
 from gpjc_stream._scan.lines.pieces import Pieces
+from gpjc_stream._scan.lines.polarity import PolarityCheck
 from gpjc_stream._scan.lines.readouts import Acquired, NoiseReadout, ReadoutSorter, Role
 from gpjc_stream._scan.settings import ScanSettings
 
@@ -22,12 +25,14 @@ class ReadoutFilter:
 
     def __init__(self, header: ScanHeader, settings: ScanSettings, warn: Callable[[str], None]) -> None:
         self.sorter, self.n_readouts = ReadoutSorter(header, settings, warn), 0
-        self._stages: list[Pieces | MarkedLines | CentreCheck] = [
+        self._checks: list[SignalCheck[Any, Any]] = [PolarityCheck(header.spaces, warn)]
+        if header.spaces and not settings.matrix:
+            self._checks += CentreCheck(header.spaces, warn), EchoCheck(header.spaces, warn)
+        self._stages: list[Pieces | MarkedLines | SignalCheck[Any, Any]] = [
             Pieces(header, settings),
             MarkedLines(header, settings.acs_counter),
+            *self._checks,
         ]
-        if header.spaces and not settings.matrix:
-            self._stages.append(CentreCheck(header.spaces[0], warn))
         self._short_acs: list[Acquired] = []
         self._reference: Acquired | None = None
 
@@ -56,7 +61,9 @@ class ReadoutFilter:
         for readout in readouts:
             if index < len(self._stages):
                 yield from self._pass(self._stages[index].feed(readout), index + 1)
-            elif line := self.sorter.sort(readout):
+                continue
+            self.sorter.number = self.n_readouts - sum([len(check.held) for check in self._checks])
+            if line := self.sorter.sort(readout):
                 yield from self._place(line)
 
     def _place(self, line: Acquired) -> Iterator[Acquired]:

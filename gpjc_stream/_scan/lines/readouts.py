@@ -95,13 +95,15 @@ class ReadoutSorter:
         self.imaging: Layout | None = None
 
     def noise(self, readout: Readout) -> NoiseReadout:
-        """A noise readout, checked."""
+        """A noise readout, checked. It may be of other channels than the scan, such as the body coil's."""
         return NoiseReadout(self._samples(readout), readout.head.sample_time_us)
 
     def sort(self, readout: Readout) -> Acquired | None:
         """An ACS or imaging readout as a line; None if it is of no use."""
         head, data = readout.head, self._samples(readout)
-        flags = head.flags
+        flags, self.n_coils = head.flags, self.n_coils or len(data)
+        if len(data) != self.n_coils:
+            raise self._error(f"has {len(data)} channels, but the earlier ones have {self.n_coils}")
         if backwards := bool(flags & REVERSE):
             data = np.ascontiguousarray(data[:, ::-1])
         if readout.trajectory is not None:
@@ -163,12 +165,8 @@ class ReadoutSorter:
     def _samples(self, readout: Readout) -> Complex:
         data, head = readout.data, readout.head
         n_coils, n_samples = data.shape
-        if n_coils != self.n_coils or not n_coils:
-            if self.n_coils:
-                raise self._error(f"has {n_coils} channels, but the earlier ones have {self.n_coils}")
-            if not 1 <= n_coils <= MAX_COILS:
-                raise self._error(f"has {n_coils} channels; from 1 to {MAX_COILS} are supported")
-            self.n_coils = n_coils
+        if not 1 <= n_coils <= MAX_COILS:
+            raise self._error(f"has {n_coils} channels; from 1 to {MAX_COILS} are supported")
         first, end = head.discard_pre, n_samples - head.discard_post
         if end <= first:
             raise self._error(f"has no samples left of its {n_samples} after discard_pre and discard_post")
