@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import sys
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from functools import partial
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
 
 import numpy as np
@@ -23,8 +23,9 @@ from gpjc_stream._maths.warm import load_kernels_for
 from gpjc_stream._mrd.messages import Image
 from gpjc_stream._scan.events import Solved
 from gpjc_stream._scan.growing import GrowingImage
-from gpjc_stream._scan.images import OUTPUTS, make_image, modulation_form
+from gpjc_stream._scan.images import OUTPUTS, Finished, make_image, modulation_form
 from gpjc_stream._scan.items import CompressedLine, Designed, ImageComplete, ImageKey, Retired, ScanSize
+from gpjc_stream._scan.polarities import Polarities
 
 _WEIGHT = auto_or(number(0))
 
@@ -68,12 +69,19 @@ class ReconstructionGadget(Gadget):
         super().__init__(context, settings)
         self._settings = SolverSettings.among(self._values)
         self._has_several = False
+        self._polarities = Polarities(context.header_xml)
         self._designs: dict[int, Designed] = {}
         self._kept: dict[int, GroupModel] = {}
         self._foreseen: dict[int, Lattice | None] = {}
         self._growing: defaultdict[ImageKey, GrowingImage] = defaultdict(lambda: GrowingImage(self._settings))
 
     def run(self, items: Iterator[object]) -> Iterator[object]:
+        try:
+            yield from self._take(items)
+        finally:  # echoes that wait for a later one outlast its failure
+            yield from self._send(self._polarities.rest()) if sys.exc_info()[0] is not GeneratorExit else ()
+
+    def _take(self, items: Iterator[object]) -> Iterator[object]:
         for item in with_spare_time(items, self._work_ahead):
             if isinstance(item, CompressedLine):
                 self._growing[item.key].add(item)
@@ -123,26 +131,20 @@ class ReconstructionGadget(Gadget):
                 parts, self._settings, end.frame, end.presumed_plain, progress, image.solving
             )
             del image
-        doubts = list(dict.fromkeys((*end.doubts, *solution.warnings)))
-        for doubt in doubts:
-            is_named = not (self._has_several or end.number > 1) or f"slice {end.key.slice}" in doubt
-            self.context._doubt(doubt, False, "" if is_named else f"first in {end.key}: ")
         first, k = parts[0].group, np.concatenate([part.k for part in parts])
-        self.context.observe(
-            Solved(
-                end.key,
-                end.calibration_id,
-                first.calibration,
-                first.compression,
-                k,
-                parts[0].n_averages,
-                solution,
-                end.frame,
-            )
-        )
-        form = modulation_form(first.calibration.field)
-        make = partial(make_image, end=end, factor=first.compression.factor, form=form, doubts=doubts)
-        for kind in self.output:
-            yield make(kind, solution.image)
-        if solution.gfactor is not None:
-            yield make("g-factor", solution.gfactor, method=solution.gfactor_method)
+        model = end.key, end.calibration_id, first.calibration, first.compression
+        self.context.observe(Solved(*model, k, parts[0].n_averages, solution, end.frame))
+        doubts = tuple(dict.fromkeys((*end.doubts, *solution.warnings)))
+        how = solution.gfactor_method, first.compression.factor, modulation_form(first.calibration.field)
+        whole = Finished(end, solution.image, solution.gfactor, *how, doubts)
+        for each in whole.slices():
+            yield from self._send([each] if self.output == ("magnitude",) else self._polarities.aligned(each))
+
+    def _send(self, images: Iterable[Finished]) -> Iterator[Image]:
+        for image in images:
+            end = image.end
+            for doubt in image.doubts:
+                is_named = not (self._has_several or end.number > 1) or f"slice {end.key.slice}" in doubt
+                self.context._doubt(doubt, False, "" if is_named else f"first in {end.key}: ")
+            for kind in (*self.output, *["g-factor"] * (image.gfactor is not None)):
+                yield make_image(kind, image)

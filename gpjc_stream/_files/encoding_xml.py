@@ -30,6 +30,7 @@ _SECTIONS = (
 )
 _PARAMETERS = ("userParameterLong", "userParameterDouble", "userParameterString", "userParameterBase64")
 _STEPS = ("kspace_encoding_step_1", "kspace_encoding_step_2")
+_MULTIBAND = ("spacing/dZ", "deltaKz", "multiband_factor", "calibration", "calibration_encoding")
 _COUNTERS = ("average", "slice", "contrast", "phase", "repetition", "set", "segment")
 
 
@@ -39,6 +40,7 @@ class EncodingSpace:
 
     limits: the minimum, maximum and centre of each counter.
     acceleration: along lines and partitions, if the lines are undersampled.
+    multiband: the slices that are excited at once; their spacing in mm and CAIPI shift, or 0 if not known.
     """
 
     encoded: tuple[int, ...]
@@ -47,6 +49,7 @@ class EncodingSpace:
     recon_fov_mm: tuple[float, ...]
     limits: dict[str, tuple[int, int, int]]
     acceleration: tuple[int, int] | None
+    multiband: tuple[int, float, float] = (1, 0, 0)
 
     @classmethod
     def around(
@@ -95,8 +98,12 @@ class EncodingSpace:
             for end, value in zip(("minimum", "maximum", "center"), limit, strict=True):
                 put(root, f"encodingLimits/{name}/{end}", value)
         put(root, "trajectory", "cartesian")
-        for name, factor in zip(_STEPS, self.acceleration or (), strict=False):
+        n_bands, spacing, shift = self.multiband
+        for name, factor in zip(_STEPS, self.acceleration or (1, 1) * (n_bands > 1), strict=False):
             put(root, f"parallelImaging/accelerationFactor/{name}", factor)
+        values = spacing, shift / (spacing or 1), n_bands, "separable2D", 0
+        for name, text in zip(_MULTIBAND * (n_bands > 1), values, strict=False):
+            put(root, f"parallelImaging/multiband/{name}", text)
         return root
 
 

@@ -199,6 +199,8 @@ def _lone_cells(residual: Residual) -> Mask:
 def _causes(residual: Residual, image: Complex, share: float, is_regular: bool) -> list[str]:
     """The likeliest first. share: of the signal, that is unexplained."""
     calibration, power = residual.part.group.calibration, np.abs(image) ** 2
+    if calibration.bands:
+        return ["the subject moved", "the multiband factor, or the CAIPI phase of some lines, is another"]
     mask = calibration.support(grid_axes(image.shape)).any(0)
     power *= mask / max(float(power.mean(where=mask)), 1e-30)
     rim = mask & ~ndimage.minimum_filter(mask, 3, mode="nearest")

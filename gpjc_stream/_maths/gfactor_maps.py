@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpjc_stream._maths.finish.shaping import map_to_frame
 from gpjc_stream._maths.model.encoding import Real
 from gpjc_stream._maths.problem import ImageProblem
 from gpjc_stream._maths.solvers.lattice import LatticeSystems
@@ -52,5 +51,5 @@ def _by_replicas(
         squares += np.abs(step) ** 2 * (1 - 1 / done)
         progress(done, n_replicas)
     expected = problem.variance * math.prod(matrix[:2]) / len(problem.k)
-    values = map_to_frame(np.sqrt(squares.max(0) / (expected * (n_replicas - 1))), problem.frame)
+    values = problem.finish_map(np.sqrt(squares / (expected * (n_replicas - 1))), is_on_matrix=True)
     return values * problem.finish_map(problem.maps[0].support.astype(np.float32))

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
+from itertools import starmap
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from gpjc_stream._maths.compress.group import GroupLines
 from gpjc_stream._maths.compress.virtual_maps import VirtualMaps
 from gpjc_stream._maths.finish.partial_fourier import complete_kspace
 from gpjc_stream._maths.finish.shaping import Frame, map_to_frame, to_frame
+from gpjc_stream._maths.model.calibration import Band
 from gpjc_stream._maths.model.encoding import Complex, Integers, Real
 from gpjc_stream._maths.model.sampling import Lattice
 from gpjc_stream._maths.operators.operator import Operator
@@ -101,26 +103,37 @@ class ImageProblem:
         return [piece.reshape(part.data.shape) for piece, part in zip(pieces, self.parts, strict=True)]
 
     def on_matrix(self, image: Complex) -> Complex:
-        """A solution as one ``(z, y, x)`` image on the encoding's matrix, with its k-space completed."""
-        calibration, grid = self.calibration, self.maps[0].grid
+        """A solution as one ``(z, y, x)`` image on the encoding's matrix, with its k-space completed.
+
+        Simultaneous slices lie along z.
+        """
+        parts = self.calibration.by_band(image.reshape(-1, *self.maps[0].grid.shape))
+        first, *others = starmap(self._band_on_matrix, parts)
+        return np.concatenate([first, *others]) if others else first
+
+    def _band_on_matrix(self, band: Band, image: Complex) -> Complex:
+        model, grid = band.model, self.maps[0].grid
 
         def resample(each: Complex) -> Complex:
             return complete_kspace(
-                grid.to_matrix(each, calibration.encoding.matrix), self.k, calibration.encoding
+                band.restored(grid.to_matrix(each, model.encoding.matrix)), self.k, model.encoding
             )
 
-        combined = calibration.combine(image.reshape(-1, *grid.shape), grid.axes(), resample)
-        return calibration.coils.without_gain(calibration.undistort(combined))
+        return model.coils.without_gain(
+            model.undistort(model.combine(image, band.places(grid.axes()), resample))
+        )
 
     def finish(self, image: Complex) -> Complex:
         """A solution as the ``(z, y, x)`` image that is returned."""
         return to_frame(self.on_matrix(image), self.frame)
 
-    def finish_map(self, values: Real) -> Real:
+    def finish_map(self, values: Real, is_on_matrix: bool = False) -> Real:
         """The same for a ``(set, z, y, x)`` map with sharp edges; the largest of the sets."""
-        return map_to_frame(
-            self.maps[0].grid.nearest(values.max(0), self.calibration.encoding.matrix), self.frame
-        )
+        matrix, planes = self.calibration.encoding.matrix, []
+        for band, own in self.calibration.by_band(values):
+            top = own.max(0) if is_on_matrix else self.maps[0].grid.nearest(own.max(0), matrix)
+            planes.append(np.roll(top, round(band.shift * matrix[1]), 1))
+        return map_to_frame(np.concatenate(planes), self.frame)
 
 
 def _operator(maps: VirtualMaps, k: Integers) -> Operator:

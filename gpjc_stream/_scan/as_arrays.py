@@ -32,6 +32,8 @@ def write_arrays(
         elif isinstance(item, ImageComplete):
             if len({line.calibration_id for line in lines[item.key]}) > 1:
                 raise GpjcError(f"{item.key} has several states of the modulation, which one PSF cannot hold")
+            if item.bands:
+                raise GpjcError("multiband slices have a PSF each, which one array cannot hold")
             suffix = "".join(f"_{name}{value}" for name, value in vars(item.key).items() if value)
             paths = [folder / f"{name}{suffix}.cfl" for name in ("maps", "psf", "kspace")]
             doubts = _write(models[item.calibration_id], lines.pop(item.key), paths, whiten, overwrite)

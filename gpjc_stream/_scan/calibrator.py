@@ -22,12 +22,13 @@ from gpjc_stream._maths.calibrate.transfer import (
 )
 from gpjc_stream._maths.finish.shaping import Frame
 from gpjc_stream._maths.model.calibration import Field, SignalModel
+from gpjc_stream._maths.model.encoding import Complex
 from gpjc_stream._maths.model.given import NO_MAPS
 from gpjc_stream._scan.acs.choosing import AcsLines, Progress
 from gpjc_stream._scan.acs.conform import conform_modulated, conform_standard, fov_ratios, shortened
 from gpjc_stream._scan.acs.noise import Whitening
 from gpjc_stream._scan.acs.states import untold_states
-from gpjc_stream._scan.items import Placement
+from gpjc_stream._scan.items import Line, Placement, Vector
 from gpjc_stream._scan.lines.layout import Layout
 from gpjc_stream._scan.lines.readouts import Acquired, State, is_blank, placement_of
 from gpjc_stream._scan.store import LineStore, Sources
@@ -39,6 +40,8 @@ class SliceCalibration:
 
     presumed_plain: as in `Estimate`.
     unchecked: the estimate, while its field has yet to be checked against the imaging lines.
+    bands: the counter and position of each of simultaneous slices.
+    turns: ``(ky,)``, the CAIPI phasors that they share, which are taken off the lines.
     """
 
     calibration: SignalModel
@@ -50,6 +53,8 @@ class SliceCalibration:
     fit: FieldFit | None = None
     unchecked: Estimate | None = None
     calibration_id: int = -1
+    bands: tuple[tuple[int, Vector], ...] = ()
+    turns: Complex | None = None
 
     @property
     def frame(self) -> Frame:
@@ -58,6 +63,11 @@ class SliceCalibration:
         fov_z, fov_y, fov_x = frame.encoded_fov_mm
         width = self.layout.encoding.oversampling / self.calibration.encoding.oversampling
         return replace(frame, encoded_fov_mm=(fov_z, fov_y, fov_x * width))
+
+    def passed(self, line: Acquired) -> Line:
+        """An imaging line as it goes on."""
+        data = line.data if self.turns is None else line.data / self.turns[line.k[1] + len(self.turns) // 2]
+        return Line(line.key, self.calibration_id, line.k, data)
 
     def mirrored(self) -> SliceCalibration:
         """For the other readout polarity."""
@@ -71,12 +81,19 @@ class SliceCalibrator:
     """Each step runs once its lines are there. Once the scan is over, each succeeds or raises.
 
     likely: the scan's, for one waveform serves all slices: the nominal field, and then the latest good one.
+    width: as in `CoilFit`; the least until the coils are learnt.
     """
 
     def __init__(
-        self, context: Context, store: LineStore, noise: Whitening, likely: dict[State, Field]
+        self,
+        context: Context,
+        store: LineStore,
+        noise: Whitening,
+        likely: dict[State, Field],
+        width: float = 1,
     ) -> None:
         self._context, self._store, self._noise, self._likely = context, store, noise, likely
+        self.width = width
         self._learnt: tuple[AcsLines, CoilFit] | None = None
         self._estimates: dict[State, tuple[Layout, Sources, Estimate]] = {}
         self._models: dict[State, tuple[SignalModel, bool]] = {}
@@ -100,7 +117,8 @@ class SliceCalibrator:
                 else:
                     with self._context.stage("coil maps"):
                         plain = standard.borrowed or settings.unmodulated
-                        self._learnt = standard, learn_coils(lines, whitener, encoding, plain)
+                        self._learnt = standard, learn_coils(lines, whitener, encoding, plain, self.width)
+                        self.width = self._learnt[1].width
         if not self._learnt and (over or (objection and store.blocks)):  # else a proper block may follow
             raise MissingAcsError(_no_standard(store, objection))
         return bool(self._learnt)
@@ -153,17 +171,13 @@ class SliceCalibrator:
         standard = sources.pairs[0][0] if sources.pairs else sources.standard
         is_measured = self._echo(standard.first) == self._echo(self._store.first[state])
         if earlier and not (is_measured and was_measured):
-            field, is_same = share_steady_phase(
-                model, earlier, (model.encoding.n_samples - 1) * state.reversed
-            )
+            field, is_same = share_steady_phase(model, earlier, -state.reversed)
             text = (
                 f"{self._name(state)} plays another waveform than the first echo, so the phase between them "
                 "rests on both being prephased alike; give each echo a standard ACS"
             )
-            model, doubts = (
-                replace(model, field=field),
-                estimate.doubts + (Doubt(Code.PHASE, text),) * (not is_same),
-            )
+            model = replace(model, field=field)
+            doubts = estimate.doubts + (Doubt(Code.PHASE, text),) * (not is_same)
             estimate = replace(estimate, model=model, fit=replace(fit, field=field), doubts=doubts)
         self._models[state] = model, is_measured and was_measured
         return estimate

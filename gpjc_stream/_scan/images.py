@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from gpjc_stream._scan.items import ImageComplete
 
 if TYPE_CHECKING:
     from gpjc_stream._maths.model.calibration import Field
+    from gpjc_stream._maths.model.encoding import Complex, Real
 
 SERIES = {"magnitude": 1, "phase": 2, "complex": 3, "g-factor": 4}
 _IMAGE_TYPES = {"phase": ismrmrd.IMTYPE_PHASE, "complex": ismrmrd.IMTYPE_COMPLEX}
@@ -35,20 +37,33 @@ def modulation_form(field: Field | None) -> str:
     return "none" if field is None else "periodic" if field.sampled is None else "aperiodic"
 
 
-def make_image(
-    kind: str,
-    values: NDArray[Any],
-    end: ImageComplete,
-    factor: float,
-    form: str,
-    doubts: Sequence[str],
-    method: str = "",
-) -> Image:
-    """One of the SERIES, from ``(z, y, x)`` complex values or g-factors.
+@dataclass(frozen=True, eq=False)
+class Finished:
+    """An image's ``(z, y, x)`` complex values, and its g-factors with how they were found.
 
     factor: the compression's. form: the modulation's, as `modulation_form` gives it.
-    method: how a g-factor was found.
     """
+
+    end: ImageComplete
+    values: Complex
+    gfactor: Real | None
+    method: str
+    factor: float
+    form: str
+    doubts: tuple[str, ...]
+
+    def slices(self) -> Iterator[Finished]:
+        """Each of simultaneous slices, in the order of their counters; or else itself."""
+        for n, end in sorted(enumerate(self.end.bands), key=lambda each: each[1].key):
+            gfactor = None if self.gfactor is None else self.gfactor[n, None]
+            yield replace(self, end=end, values=self.values[n, None], gfactor=gfactor)
+        yield from () if self.end.bands else [self]
+
+
+def make_image(kind: str, image: Finished) -> Image:
+    """One of the SERIES."""
+    end, is_map = image.end, kind == "g-factor"
+    values = image.gfactor if is_map and image.gfactor is not None else image.values
     if kind == "complex":
         data: NDArray[Any] = values.astype(np.complex64, copy=False)
     else:
@@ -66,7 +81,6 @@ def make_image(
         else:
             setattr(head, name, value)
 
-    is_map = kind == "g-factor"
     history = ["GPJC", kind.upper()]
     meta = {
         "DataRole": ["Image", "Quantitative"] if is_map else ["Image"],
@@ -74,15 +88,15 @@ def make_image(
         "ImageProcessingHistory": history,
         "GADGETRON_ImageProcessingHistory": list(history),
         "GADGETRON_ImageNumber": [str(end.number)],
-        "ModulationForm": [form],
-        "CompressionFactor": [f"{factor:.4g}"],
+        "ModulationForm": [image.form],
+        "CompressionFactor": [f"{image.factor:.4g}"],
         "SeriesDescriptionAdditional": [f"GPJC {kind}"],
         "AxisSigns": ["".join("-" if flipped else "+" for flipped in reversed(end.frame.flipped))],
         "ImageRowDir": [f"{value:.9g}" for value in end.placement.read_dir],
         "ImageColumnDir": [f"{value:.9g}" for value in end.placement.phase_dir],
     }
-    if method:
-        meta["GFactorMethod"] = [method]
-    if comments := [kind] * is_map + [f"WARNING: {doubt}" for doubt in doubts]:
+    if is_map:
+        meta["GFactorMethod"] = [image.method]
+    if comments := [kind] * is_map + [f"WARNING: {doubt}" for doubt in image.doubts]:
         meta["ImageComments"] = comments
     return Image(head, data[None], meta)

@@ -119,6 +119,7 @@ class ImageComplete:
     number: its place among the scan's images, from 1.
     presumed_plain: whether the scan is taken to be unmodulated only because it has no modulated ACS.
     reversed_echoes: for each of the slice's echoes so far, whether all its readouts are.
+    bands: the ends of the slices that lie along z of this image, if they were excited together.
     """
 
     key: ImageKey
@@ -129,6 +130,7 @@ class ImageComplete:
     number: int = 1
     presumed_plain: bool = False
     reversed_echoes: tuple[tuple[int, bool], ...] = ()
+    bands: tuple[ImageComplete, ...] = ()
 
 
 @dataclass(frozen=True)

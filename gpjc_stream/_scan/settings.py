@@ -45,6 +45,7 @@ class ScanSettings:
     load_calibration: str
     coil_maps: str
     psf: str
+    multiband: int | None = None
 
     @property
     def unmodulated(self) -> bool:
@@ -69,10 +70,14 @@ class ScanSettings:
             raise GpjcError(f"acs_counter and state_counter must differ, but both are {counter}")
         if self.acs_standard == self.acs_modulated:
             raise GpjcError("acs_standard and acs_modulated must differ")
+        bands = self.multiband or max((space.multiband for space in header.spaces), default=1)
+        for name in ("save_calibration", "load_calibration", "coil_maps", "psf") * (bands > 1):
+            if getattr(self, name):
+                raise GpjcError(f"{name} cannot go with multiband, whose slices are told apart by their ACS")
         signs, source = axis_signs(header, self.axis_signs)
         log.info("axis signs %s for read, phase and slice, from %s; those with - are mirrored", signs, source)
         period = self.period_samples or header.period
-        return replace(self, period_samples=period, state_counter=counter, axis_signs=signs)
+        return replace(self, period_samples=period, state_counter=counter, multiband=bands, axis_signs=signs)
 
 
 def _sizes(convert: Callable[[str], _Number]) -> Callable[[str], tuple[_Number, ...]]:

@@ -12,16 +12,17 @@ from gpjc_stream._errors import GpjcError
 from gpjc_stream._maths.calibrate.estimate import MissingAcsError, checked_on
 from gpjc_stream._maths.thresholds import SAME_PLACE
 from gpjc_stream._scan.acs.choosing import Progress
+from gpjc_stream._scan.bands import BandCalibrator, with_bands
 from gpjc_stream._scan.calibrator import Calibrations, NoiseCalibrator, SliceCalibration, SliceCalibrator
 from gpjc_stream._scan.events import Fitted
 from gpjc_stream._scan.given import GivenArrays
-from gpjc_stream._scan.items import Calibrated, ImageComplete, ImageKey, Line, Placement
+from gpjc_stream._scan.items import Calibrated, ImageComplete, ImageKey, Placement
 from gpjc_stream._scan.lines.completion import OpenImage
 from gpjc_stream._scan.lines.readouts import Acquired, Role, State, displacement
 from gpjc_stream._scan.store import LineStore
 from gpjc_stream._scan.stores.saved import SavedCalibrations
 
-Source: TypeAlias = SliceCalibrator | SavedCalibrations | NoiseCalibrator
+Source: TypeAlias = SliceCalibrator | SavedCalibrations | NoiseCalibrator | BandCalibrator
 
 
 def has_moved(one: Placement, other: Placement) -> bool:
@@ -66,9 +67,8 @@ class SliceRun:
         """Take in an ACS or imaging line, and yield what can go on."""
         if line.role is not Role.ACS:
             self.open.setdefault(line.key, set()).add(line.state)
-            self._reversed[line.key.contrast] = line.state.reversed and self._reversed.get(
-                line.key.contrast, True
-            )
+            echo = line.key.contrast
+            self._reversed[echo] = line.state.reversed and self._reversed.get(echo, True)
         is_known = line.state in self.found
         if (is_known or not self.error) and (self.store.add(line) or is_known):
             yield from self.advance(Progress.ARRIVING)
@@ -95,7 +95,7 @@ class SliceRun:
                 }
         for state, found in self.found.items():
             for line in store.waiting.pop(state).take() if state in store.waiting else ():
-                yield Line(line.key, found.calibration_id, line.k, line.data)
+                yield found.passed(line)
             yield from self._check(state)
 
     def _check(self, state: State) -> Iterator[Calibrated]:
@@ -178,4 +178,5 @@ class SliceRun:
             doubts[:0] = *self._context._file_doubts, *self._context._scan_doubts
             where = image.key, found.calibration_id, found.frame, image.placement
             facts = image.number, found.presumed_plain, tuple(sorted(self._reversed.items()))
-            yield ImageComplete(*where, tuple(dict.fromkeys(doubts)), *facts)
+            end = ImageComplete(*where, tuple(dict.fromkeys(doubts)), *facts)
+            yield with_bands(end, found) if found.bands else end

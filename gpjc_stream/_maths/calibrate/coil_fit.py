@@ -38,9 +38,14 @@ class CoilFit:
         return widen(encoding, self.width)
 
 
-def learn_coils(standard: Lines, whitener: Complex, encoding: Encoding, plain: bool = False) -> CoilFit:
-    """The coil maps. plain: whether the scan is known to have no modulation, and so no side bands."""
-    width = 1.0 if plain else readout_extent(standard, whitener, encoding)
+def learn_coils(
+    standard: Lines, whitener: Complex, encoding: Encoding, plain: bool = False, width: float = 1
+) -> CoilFit:
+    """The coil maps. plain: whether the scan is known to have no modulation, and so no side bands.
+
+    width: the least to model.
+    """
+    width = max(width, 1.0 if plain else readout_extent(standard, whitener, encoding))
     modelled = widen(encoding, width)
     maps = estimate_coil_maps(standard, whitener, modelled)
     return CoilFit(whitener, width, maps, find_wrap(standard, whitener, modelled, maps))

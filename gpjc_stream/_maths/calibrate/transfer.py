@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpjc_stream._maths.calibrate.coil_fit import CoilFit
+from gpjc_stream._maths.model.bands import together
 from gpjc_stream._maths.model.calibration import CoilMaps, Field, SignalModel, polynomial
 from gpjc_stream._maths.model.encoding import Real, grid_axes
 from gpjc_stream._maths.model.given import GivenPsf
@@ -21,6 +22,8 @@ def mirror_in_time(calibration: SignalModel) -> SignalModel:
     """For readouts of the other polarity under the same waveform, which flipping their samples reverses."""
     if calibration.field is None:
         return calibration
+    if calibration.bands:
+        return together(tuple(replace(each, model=mirror_in_time(each.model)) for each in calibration.bands))
     field, last = calibration.field, calibration.encoding.n_samples - 1
     if isinstance(field, GivenPsf):
         field = replace(field, table=field.table[(last - np.arange(len(field.table))) % len(field.table)])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -12,8 +12,17 @@ import scipy.fft
 from numpy.polynomial.legendre import legvander
 from numpy.typing import NDArray
 
-from gpjc_stream._maths.model.encoding import Axes, Complex, Encoding, Mask, Real, grid_axes, phasor
-from gpjc_stream._maths.model.separable import apply_separable, cubic_matrix
+from gpjc_stream._maths.model.encoding import (
+    Axes,
+    Complex,
+    Encoding,
+    Mask,
+    Real,
+    grid_axes,
+    phasor,
+    positions,
+)
+from gpjc_stream._maths.model.separable import along, apply_separable, cubic_matrix, fourier_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +120,25 @@ class Field:
 
 
 @dataclass(frozen=True, eq=False)
+class Band:
+    """One of the slices that are excited together. Its signal gains ``shift`` cycles for each step of ky."""
+
+    model: SignalModel
+    shift: float = 0.0
+
+    def places(self, axes: Axes) -> Axes:
+        """Where the tissue that appears at ``axes`` lies in the slice."""
+        return (axes[0], (axes[1] + self.shift + 0.5) % 1 - 0.5, axes[2]) if self.shift else axes
+
+    def restored(self, image: Complex) -> Complex:
+        """A ``(z, y, x)`` image without the shift."""
+        if not self.shift:
+            return image
+        y, inside = positions(image.shape[1]), self.model.support(grid_axes(image.shape)).any(0)
+        return np.asarray(along(fourier_weights(y, y - self.shift, len(y)) / len(y), image, 1) * inside)
+
+
+@dataclass(frozen=True, eq=False)
 class SignalModel:
     """All that is needed to model a scan's readouts.
 
@@ -120,6 +148,7 @@ class SignalModel:
         ``coils`` and ``field`` then describe displaced positions. It holds ``(z, y, x)`` Legendre
         coefficients of how far the signal at each such position has moved, in fractions of the field of view.
     further: the sets of maps after ``coils``, for tissue beyond the field of view.
+    bands: simultaneous slices, whose sets these are in turn; see `together`.
     """
 
     encoding: Encoding
@@ -128,11 +157,18 @@ class SignalModel:
     field: Field | None
     displacement: Real | None = None
     further: tuple[MapSet, ...] = ()
+    bands: tuple[Band, ...] = ()
 
     @property
     def map_sets(self) -> tuple[MapSet, ...]:
         """Every set of maps, the ordinary one first."""
         return MapSet(self.coils), *self.further
+
+    def by_band(self, values: NDArray[Any]) -> Iterator[tuple[Band, NDArray[Any]]]:
+        """Each slice, or the only one, with its part of ``(set, ...)`` values."""
+        bands = self.bands or (Band(self),)
+        ends = np.cumsum([len(each.model.map_sets) for each in bands])
+        return zip(bands, np.split(values, ends[:-1]), strict=True)
 
     def support(self, axes: Axes) -> Mask:
         """The ``(set, z, y, x)`` voxels that have an unknown: the paper's region of interest."""

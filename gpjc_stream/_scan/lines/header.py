@@ -37,7 +37,10 @@ class Limit:
 
 @dataclass(frozen=True)
 class Space:
-    """One encoding of the header, as written. acceleration: the product over y and z, if announced."""
+    """One encoding of the header, as written. acceleration: the product over y and z, if announced.
+
+    band_shift: the CAIPI shift between simultaneous slices, in cycles for each sampled line, if announced.
+    """
 
     encoded: Box
     recon: Box
@@ -45,6 +48,7 @@ class Space:
     trajectory: str
     acceleration: int | None
     multiband: int = 1
+    band_shift: float | None = None
 
     def count(self, counter: str) -> int:
         """How many values of a counter such as ``slice`` are announced; 1 if none are, or no real number."""
@@ -136,6 +140,9 @@ def _space(encoding: Element) -> Space:
         if element is not None and (maximum := _whole(element, "maximum")) is not None:
             limits[name] = Limit(_whole(element, "minimum") or 0, maximum, _whole(element, "center"))
     factors = [_whole(encoding, f"parallelImaging/accelerationFactor/{step}") for step in STEPS]
+    step, spacing = (
+        _number(encoding, f"parallelImaging/multiband/{name}") or 0 for name in ("deltaKz", "spacing/dZ")
+    )
     return Space(
         _box(encoding, "encodedSpace"),
         _box(encoding, "reconSpace"),
@@ -143,6 +150,7 @@ def _space(encoding: Element) -> Space:
         encoding.findtext("trajectory", "").strip().lower() or "cartesian",
         math.prod(max(1, factor or 1) for factor in factors) if any(factors) else None,
         _whole(encoding, "parallelImaging/multiband/multiband_factor") or 1,
+        step * spacing % 1 or None,
     )
 
 
