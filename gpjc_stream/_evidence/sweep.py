@@ -15,10 +15,11 @@ from gpjc_stream._chain.context import Context
 from gpjc_stream._chain.runner import run_chain
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._evidence.efficiency import Model, gfactor_map
+from gpjc_stream._evidence.undersampling import kept_lines
 from gpjc_stream._maths import pipeline
 from gpjc_stream._maths.finish.shaping import map_to_frame
 from gpjc_stream._maths.model.calibration import SignalModel
-from gpjc_stream._maths.model.encoding import Integers, Lines, Mask, Real
+from gpjc_stream._maths.model.encoding import Integers, Lines, Mask, Real, some_lines
 from gpjc_stream._maths.model.sampling import find_lattice
 from gpjc_stream._maths.plan import choose_solver
 from gpjc_stream._maths.solvers.settings import SolverSettings
@@ -44,18 +45,9 @@ class RawImage:
 
     def undersampled(self, mask: Mask) -> RawImage:
         """Only the lines within a ``(kz, ky)`` mask."""
-        lattice = find_lattice(self.k, self.calibration.encoding.matrix)
-        if lattice is None or lattice.acceleration > 1:
-            raise GpjcError(
-                f"only a fully sampled scan can be undersampled; this has {len(self.k)} of {mask.size} lines"
-            )
-        states = [
-            (calibration, Lines(lines.k[kept], lines.data[kept]))
-            for calibration, lines in self.states
-            if (kept := mask[tuple((lines.k + np.array(mask.shape) // 2).T)]).any()
-        ]
-        if sum(len(lines.k) for _, lines in states) < 2:
-            raise GpjcError("the undersampling leaves fewer than two lines")
+        ends = np.cumsum([len(lines.k) for _, lines in self.states])[:-1]
+        pairs = zip(self.states, np.split(kept_lines(self.k, mask), ends), strict=True)
+        states = [(model, some_lines(lines, kept)) for (model, lines), kept in pairs if kept.any()]
         return replace(self, states=states)
 
 
@@ -109,7 +101,7 @@ def measure(chain: Chain, context: Context, items: Iterable[object], slice_index
 
 def solver_settings(chain: Chain) -> SolverSettings:
     """The chain's properties that bear on the solver."""
-    return SolverSettings.among(chain.values() | {"gfactor": False})
+    return SolverSettings.among(chain.values() | {"gfactor": False, "gfactor_replicas": None})
 
 
 def run_trial(scan: RawImage, method: str, factor: float | None, settings: SolverSettings) -> Trial:

@@ -115,7 +115,7 @@ class SliceCalibrator:
                 if unproven and may_be_modulated(lines, whitener, encoding):
                     objection = "its imaging lines look modulated"
                 else:
-                    with self._context.stage("coil maps"):
+                    with self._context.stage("coil maps", standard.first.key):
                         plain = standard.borrowed or settings.unmodulated
                         self._learnt = standard, learn_coils(lines, whitener, encoding, plain, self.width)
                         self.width = self._learnt[1].width
@@ -202,7 +202,7 @@ class SliceCalibrator:
         if untold and estimate.disagreement:
             raise GpjcError(untold)
         if estimate.fit is not before.fit or estimate.declined != before.declined:
-            self._context.observe(Stage("field", start, time.monotonic()))
+            self._context.observe(Stage("field", start, time.monotonic(), str(standard.first.key)))
         return estimate
 
     def _evidence(self, state: State, sources: Sources, layout: Layout) -> Evidence:

@@ -103,7 +103,7 @@ class SliceRun:
         found = self.found[state]
         if found.unchecked and (lines := self.store.central_lines(state, anyhow=bool(self.whole))):
             self.found[state] = replace(found, unchecked=None)
-            with self._context.stage("field check"):
+            with self._context.stage("field check", self.store.first[state].key):
                 better = checked_on(lines, found.unchecked, found.calibration, len(self.found) == 1)
             if better and better.model and better.fit:
                 changes = {"calibration": better.model, "fit": better.fit, "doubts": better.doubts}

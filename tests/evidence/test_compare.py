@@ -63,7 +63,7 @@ def test_a_poisson_disc_has_no_gfactor(full, tmp_path):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        (["--undersample", "2"], "fully sampled"),
+        (["--undersample", "3"], "fully sampled"),
         (["--undersample", "2x2"], "exceeds"),
         (["--caipi", "1"], "step along z"),
         (["--joint", "0.5"], "at least 1"),

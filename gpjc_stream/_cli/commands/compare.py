@@ -45,7 +45,7 @@ def run(args: argparse.Namespace) -> None:
     if {"compression", "compression_factor"} & {name.partition("@")[0] for name, _ in args.settings}:
         raise GpjcError("compare sets the compression itself; give the factors with --joint and --rf")
     chain = options.chain_from(args)
-    options.warn_of_unused(args, "output", "gfactor")
+    options.warn_of_unused(args, "output", "gfactor", "gfactor_replicas")
     from gpjc_stream._chain.context import TerminalContext
     from gpjc_stream._evidence import comparison, sweep
     from gpjc_stream._evidence.recording import Recording
@@ -60,7 +60,7 @@ def run(args: argparse.Namespace) -> None:
         whole = sweep.measure(chain, context, file, args.slice)
     model = whole.calibration
     scan = whole.undersampled(undersampling.mask(model.encoding.matrix[:2])) if undersampling else whole
-    settings = SolverSettings.among(chain.values() | {"gfactor": False})
+    settings = sweep.solver_settings(chain)
     size = SolverSize.foreseen(
         model.encoding, len(model.whitener), model.field.period if model.field else None, "none", None
     )
