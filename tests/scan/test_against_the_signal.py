@@ -75,6 +75,14 @@ def test_a_central_line_that_is_not_where_the_limits_say(with_acs, first, last, 
     assert_mended(result, twin, "the data have it at 24;")
 
 
+def test_a_central_partition_that_is_not_where_the_limits_say():
+    scan = scan_of(matrix=(24, 24, 24), acs=(12, 12))
+    header = rewrite(scan.header_xml(), kspace_encoding_step_2__maximum=17)
+    lines = [each for each in scan.readouts() if each.head.idx.kspace_encode_step_2 <= 17]
+    result, twin = (run(rewrite(header, kspace_encoding_step_2__center=at), lines) for at in (6, 12))
+    assert_mended(result, twin, "kspace_encoding_step_2 = 6, but the data have it at 12;")
+
+
 def test_a_partial_echo_under_a_matrix_that_follows_the_samples():
     header, noise, lines = lines_of(False)
     lines = edit(lines, data=lambda samples: samples[:, 24:], center_sample=36)

@@ -1,7 +1,5 @@
 """Checks the stated centre of k-space against the place of the signal, along each axis."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -12,6 +10,7 @@ from gpjc_stream._mrd.flags import ACS, REVERSE
 from gpjc_stream._mrd.messages import Readout
 from gpjc_stream._scan.lines.header import STEPS, Space
 from gpjc_stream._scan.lines.holding import SignalCheck, with_head
+from gpjc_stream._scan.lines.marked import steps_of
 
 _LEAST_SHIFT, _NEAR, _PASSED = 4, 2, 8
 """In steps of k-space."""
@@ -31,11 +30,13 @@ def _candidates(stated: int, n_taken: int, n: int, step: float = 1) -> list[int]
     return found
 
 
-class CentreCheck(SignalCheck[int, dict[int, float]]):
+class CentreCheck(SignalCheck):
     """Along z and y, if the counters stop short of the matrix. The first space is mended in place.
 
     An axis's evidence is the energy of the strongest imaging line near each candidate.
     """
+
+    _open: dict[int, dict[int, float]]
 
     def __init__(self, spaces: tuple[Space, ...], warn: Callable[[str], None]) -> None:
         super().__init__(spaces, warn)
@@ -53,7 +54,7 @@ class CentreCheck(SignalCheck[int, dict[int, float]]):
     def _measure(self, readout: Readout) -> None:
         if not self._open or readout.head.encoding_space_ref:
             return
-        steps, is_acs = _steps(readout), readout.head.flags & ACS
+        steps, is_acs = steps_of(readout), readout.head.flags & ACS
         self._n_since_acs = 0 if is_acs else self._n_since_acs + 1
         for axis, peaks in list(self._open.items()):
             near = [each for each in peaks if abs(steps[axis] - each) <= _NEAR]
@@ -119,7 +120,7 @@ class _Echo:
         return nearest if self.total[peak] > _CLEAR * rivals else None
 
 
-class EchoCheck(SignalCheck[_Kind, _Echo]):
+class EchoCheck(SignalCheck):
     """Along x, for each kind of readout. Whole and symmetric ones are only watched, and do not wait."""
 
     def __init__(self, spaces: tuple[Space, ...], warn: Callable[[str], None]) -> None:
@@ -133,18 +134,14 @@ class EchoCheck(SignalCheck[_Kind, _Echo]):
         first, after = (head.discard_pre, head.discard_post)[:: -1 if backwards else 1]
         if kind not in self._found:
             n_taken, n_x, fov_x = kind[1] - first - after, space.recon.matrix[2], space.recon.fov_mm[2]
-            n = max(
-                space.encoded.matrix[2], round(n_x * min(space.encoded.fov_mm[2] / (fov_x or np.inf), 64))
-            )
+            n = max(space.encoded.matrix[2], round(n_x * space.encoded.fov_mm[2] / (fov_x or np.inf)))
             stated, step = kind[2] - first if kind[2] else n_taken // 2, n / (n_x or n or 1)
             places = [first + each for each in _candidates(stated, n_taken, n, step)]
             is_quick = head.flags & ACS or space.encoded.matrix[0] <= 2
             # Beside forward readouts, backward ones may count their echo in either order.
             if 0 < stated < n_taken and (len(places) > 1 or is_quick) and not (backwards and self._found):
                 self._open[kind] = _Echo(places, step, *np.zeros((2, kind[1])))
-                self.most_bytes = SignalCheck.most_bytes * any(
-                    each.places[1:] for each in self._open.values()
-                )
+                self.most_bytes = SignalCheck.most_bytes if places[1:] or self.held else 0
             self._found[kind] = 0
         if echo := self._open.get(kind):
             power, kept = _power(readout)[:: -1 if backwards else 1], slice(first, max(0, kind[1] - after))
@@ -172,12 +169,10 @@ def _kind(readout: Readout) -> _Kind:
     return readout.head.encoding_space_ref, readout.data.shape[1], readout.head.center_sample
 
 
-def _steps(readout: Readout) -> tuple[int, int]:
-    return readout.head.idx.kspace_encode_step_2, readout.head.idx.kspace_encode_step_1
-
-
 def _is_central(readout: Readout, space: Space) -> bool:
-    axes = zip(_steps(readout), map(space.limits.get, STEPS), space.encoded.matrix, (1, _NEAR), strict=False)
+    axes = zip(
+        steps_of(readout), map(space.limits.get, STEPS), space.encoded.matrix, (1, _NEAR), strict=False
+    )
     return all(abs(step - ((limit and limit.center) or n // 2)) <= most for step, limit, n, most in axes)
 
 

@@ -1,21 +1,16 @@
 """What the checks of a header against the signal share: readouts wait until the signal has settled it."""
 
-from __future__ import annotations
-
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import Generic, TypeVar
+from typing import Any
 
 from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._mrd.messages import Readout
 from gpjc_stream._scan.lines.header import Space
 
-_Question = TypeVar("_Question")
-_Evidence = TypeVar("_Evidence")
 
-
-class SignalCheck(Generic[_Question, _Evidence]):
+class SignalCheck:
     """Readouts wait only while a question is open, and only up to ``most_bytes``. A later finding only warns.
 
     held, n_bytes: those that wait.
@@ -25,17 +20,20 @@ class SignalCheck(Generic[_Question, _Evidence]):
 
     def __init__(self, spaces: tuple[Space, ...], warn: Callable[[str], None]) -> None:
         self._spaces, self._warn, self.n_bytes, self._is_late = spaces, warn, 0, False
-        self._open: dict[_Question, _Evidence] = {}
+        self._open: dict[Any, Any] = {}  # each question, with its evidence
         self.held: deque[Readout] = deque()
 
-    def feed(self, readout: Readout) -> Iterator[Readout]:
+    def feed(self, readout: Readout) -> Iterable[Readout]:
         """Take in an ACS or imaging readout."""
         if readout.head.encoding_space_ref < len(self._spaces) and readout.data.size:
             self._measure(readout)
+        if not (self._open or self.held):
+            self._is_late = False
+            return (self._mended(readout),)
         self.held.append(readout)
         self.n_bytes += readout.data.nbytes
-        self._is_late = bool(self._open) and (self._is_late or self.n_bytes > self.most_bytes)
-        return self._release() if self._is_late or not self._open else iter(())
+        self._is_late = self._is_late or (bool(self._open) and self.n_bytes > self.most_bytes)
+        return self._release() if self._is_late or not self._open else ()
 
     def flush(self) -> Iterator[Readout]:
         """Decide on what has been seen, and yield what is held."""
@@ -58,7 +56,7 @@ class SignalCheck(Generic[_Question, _Evidence]):
         """Open questions, add to their evidence, and decide those that it settles."""
         raise NotImplementedError
 
-    def _decide(self, question: _Question) -> None:
+    def _decide(self, question: Any) -> None:
         """Close a question."""
         raise NotImplementedError
 

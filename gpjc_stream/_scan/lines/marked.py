@@ -40,9 +40,9 @@ class MarkedLines:
             self._held.setdefault(kind, []).append(readout)
             return
         steps = self._ordinary[kind]
-        steps.extend(_steps(readout))
+        steps.extend(steps_of(readout))
         held = self._held.get(kind)
-        if held and len(steps) > 2 and steps[-3] < _steps(held[0])[1] < steps[-1]:  # just stepped over them
+        if held and len(steps) > 2 and steps[-3] < steps_of(held[0])[1] < steps[-1]:  # just stepped over them
             yield from self._release(kind)
         yield readout
 
@@ -53,7 +53,7 @@ class MarkedLines:
 
     def _release(self, kind: object) -> list[Readout]:
         held, others = self._held[kind], np.array(self._ordinary[kind], int).reshape(-1, 2)
-        ours, head = np.array([_steps(each) for each in held]), held[0].head
+        ours, head = np.array([steps_of(each) for each in held]), held[0].head
         low, high = ours.min(0), ours.max(0)
         if len(others) < 2 or ((others >= low) & (others <= high)).all(1).any():
             return []
@@ -68,6 +68,6 @@ class MarkedLines:
         return self._held.pop(kind) if is_central and is_enclosed else []
 
 
-def _steps(readout: Readout) -> tuple[int, int]:
+def steps_of(readout: Readout) -> tuple[int, int]:
     idx = readout.head.idx
     return idx.kspace_encode_step_2, idx.kspace_encode_step_1

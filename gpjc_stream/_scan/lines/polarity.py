@@ -1,12 +1,10 @@
 """Checks each later echo's ACQ_IS_REVERSE against the signal of the first."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
 
-from gpjc_stream._maths.model.encoding import Complex, Real
+from gpjc_stream._maths.model.encoding import Complex
 from gpjc_stream._mrd.flags import REVERSE
 from gpjc_stream._mrd.messages import Readout
 from gpjc_stream._scan.lines.header import Space
@@ -17,7 +15,7 @@ _SURE = 4.0
 """Standard deviations by which an echo's lines must lean to one side."""
 
 
-class PolarityCheck(SignalCheck[tuple[int, int], Real]):
+class PolarityCheck(SignalCheck):
     """A readout in the wrong order is mirrored along x, so each coil seems to lie on the other side.
 
     An echo is its contrast and its flag. Its evidence: the sum of its lines' votes, and of their squares.

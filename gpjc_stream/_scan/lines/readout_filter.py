@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from itertools import chain
 
 from gpjc_stream._mrd.flags import NOISE, SERVICE
 from gpjc_stream._mrd.messages import Readout
@@ -25,14 +25,11 @@ class ReadoutFilter:
 
     def __init__(self, header: ScanHeader, settings: ScanSettings, warn: Callable[[str], None]) -> None:
         self.sorter, self.n_readouts = ReadoutSorter(header, settings, warn), 0
-        self._checks: list[SignalCheck[Any, Any]] = [PolarityCheck(header.spaces, warn)]
+        self._checks: list[SignalCheck] = [PolarityCheck(header.spaces, warn)]
         if header.spaces and not settings.matrix:
             self._checks += CentreCheck(header.spaces, warn), EchoCheck(header.spaces, warn)
-        self._stages: list[Pieces | MarkedLines | SignalCheck[Any, Any]] = [
-            Pieces(header, settings),
-            MarkedLines(header, settings.acs_counter),
-            *self._checks,
-        ]
+        self._stages: list[Pieces | MarkedLines | SignalCheck] = [Pieces(header, settings)]
+        self._stages += MarkedLines(header, settings.acs_counter), *self._checks
         self._short_acs: list[Acquired] = []
         self._reference: Acquired | None = None
 
@@ -58,10 +55,9 @@ class ReadoutFilter:
         yield from held
 
     def _pass(self, readouts: Iterable[Readout], index: int) -> Iterator[Acquired]:
+        for stage in self._stages[index:]:
+            readouts = chain.from_iterable(map(stage.feed, readouts))
         for readout in readouts:
-            if index < len(self._stages):
-                yield from self._pass(self._stages[index].feed(readout), index + 1)
-                continue
             self.sorter.number = self.n_readouts - sum([len(check.held) for check in self._checks])
             if line := self.sorter.sort(readout):
                 yield from self._place(line)
