@@ -15,6 +15,7 @@ from gpjc_stream._files import foreign, hdf5_images, hdf5_scan, stream_file
 from gpjc_stream._files.atomic import atomic_output, protect_input
 from gpjc_stream._files.gathering import Source, gather
 from gpjc_stream._files.parts import Scan as Scan
+from gpjc_stream._files.pulseq.library import spooled_sequences
 from gpjc_stream._files.siemens.measurement import twix_measurements
 from gpjc_stream._files.siemens.twix import is_twix
 from gpjc_stream._host.log import log
@@ -40,7 +41,7 @@ def open_scan(
 
     group: the HDF5 group, or the number of a Siemens file's measurement. By default the one with the image.
     warn: told of doubts, such as a stream file that is cut short.
-    sequence: the Pulseq file that made the scan, or a folder that has it.
+    sequence: the Pulseq file that made the scan, or a folder that has it. By default a spool's copy.
     calibration_scan, calibration_sequence: a measurement that holds the ACS, and its Pulseq file.
     as_acquired: keep the order of the scan's own readouts.
     """
@@ -50,6 +51,7 @@ def open_scan(
         if calibration_scan is not None:
             other = _open_source(Path(calibration_scan), stack)
             other = source if Path(calibration_scan).samefile(path) else other
+        sequence = sequence or spooled_sequences(Path(path).with_suffix(".storage"))
         sequences = [None if each is None else Path(each) for each in (sequence, calibration_sequence)]
         doubts: list[str] = []
 

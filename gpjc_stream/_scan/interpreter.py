@@ -15,6 +15,7 @@ from gpjc_stream._chain.waiting import has_come
 from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._files.atomic import claim_output
+from gpjc_stream._files.pulseq.library import Origin
 from gpjc_stream._maths.spikes import SpikeCount
 from gpjc_stream._mrd.messages import Readout
 from gpjc_stream._scan.acs.choosing import Progress
@@ -25,6 +26,7 @@ from gpjc_stream._scan.items import ImageKey, Retired, ScanSize
 from gpjc_stream._scan.lines.completion import Completion, OpenImage, StreamCut
 from gpjc_stream._scan.lines.coverage import sizes_of
 from gpjc_stream._scan.lines.header import read_header
+from gpjc_stream._scan.lines.orientation import repositioned
 from gpjc_stream._scan.lines.readout_filter import ReadoutFilter
 from gpjc_stream._scan.lines.readouts import Acquired, NoiseReadout, Role, State, placement_of
 from gpjc_stream._scan.settings import ScanSettings
@@ -47,6 +49,13 @@ class Interpreter:
         self._header = read_header(context.header_xml, not (settings.period_samples or settings.unmodulated))
         self._settings = settings = settings.completed_by(self._header)
         self._context, self._whitening = context, Whitening(context)
+        origin = Origin.of(context.header_xml)
+        if origin.is_pulseq and not origin.applied and not (settings.matrix and settings.fov_mm):
+            self._doubt(
+                Code.SEQUENCE,
+                "the header of a Pulseq scan does not describe the sequence, so the matrix and the field of "
+                "view are guesses; give the .seq file with --sequence, or set matrix and fov_mm",
+            )
         self._likely = {State(): field for field in [self._header.nominal_field()] if field}
         self._saved: SavedCalibrations | None = None
         if name := settings.load_calibration:
@@ -87,6 +96,7 @@ class Interpreter:
                 yield from self._take(self._filter.finish())
                 self._errors += completion.drop_partial()
             elif isinstance(item, Readout):
+                item = repositioned(item, self._header, self._settings.axis_signs)
                 yield from self._take(self._filter.take(item))
             elif not paused:
                 yield item

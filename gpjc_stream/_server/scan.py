@@ -270,6 +270,8 @@ class ServedScan:
     def _spool_fault(self, what: str, reason: str) -> None:
         if what not in self._spool_faults:
             reason = reason.rpartition(": ")[2]  # a client is not told the server's paths
+            if " /" in f" {reason}" or f" {self._services.settings.spool}" in reason:
+                reason = "its folder is gone, or cannot be written"
             self._spool_faults.add(what)
             self._services.metrics.spool_errors.inc()
             message = f"the spool cannot keep {what}: {reason}; check the server's disk space"

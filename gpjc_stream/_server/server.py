@@ -97,6 +97,8 @@ class _Server:
             return "draining"
         if self._services.spool and (fault := self._services.spool.fault()):
             return f"the spool can keep nothing: {fault}"
+        if (folder := self._services.settings.sequences) and not os.access(folder, os.R_OK | os.X_OK):
+            return "the folder of sequences cannot be read"
         return "ok" if self._services.workers.is_warm else "starting"
 
     def accept(self, listeners: dict[str, socket.socket], should_stop: Callable[[], bool]) -> None:

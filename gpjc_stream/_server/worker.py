@@ -4,6 +4,7 @@ import io
 import os
 import queue
 import re
+import shutil
 import socket
 import sys
 import threading
@@ -20,7 +21,8 @@ from gpjc_stream._chain.context import Context, Stage
 from gpjc_stream._chain.runner import run_chain
 from gpjc_stream._errors import GpjcError, failing_as
 from gpjc_stream._files.atomic import atomic_output, keep_copy, one_run
-from gpjc_stream._files.pulseq.applying import sequence_for
+from gpjc_stream._files.pulseq.applying import AppliedSequence, sequence_for
+from gpjc_stream._files.pulseq.library import SPOOLED, spooled_sequences
 from gpjc_stream._files.scans import write_images
 from gpjc_stream._host.allocator import reuse_freed_memory
 from gpjc_stream._mrd.notices import describe_failure
@@ -194,6 +196,22 @@ def _keep_chain(job: worker_messages.Job, entry: Entry, chain: Chain) -> None:
             keep_copy(job.storage / each, entry.storage / each)
 
 
+def _sequence(job: worker_messages.Job, context: _WorkerContext) -> AppliedSequence | None:
+    """The scan's Pulseq sequence, of which the spool keeps a copy: a link would change with the original."""
+    kept = context.entry and spooled_sequences(context.entry.storage)
+    folder = kept or job.settings.sequences
+    if not (folder and (sequence := sequence_for(job.header_xml, folder, context._doubt))):
+        return None
+    context.report(worker_messages.Note("info", f"applying the sequence {sequence.name}"))
+    if context.entry and not kept:
+        with _storing(context, "the sequence"):
+            context.entry.storage.mkdir(exist_ok=True)
+            with atomic_output(context.entry.storage / SPOOLED, sync=False) as draft:
+                draft.mkdir()
+                shutil.copyfile(sequence.file.path, draft / sequence.name)
+    return sequence
+
+
 def _reconstruct(job: worker_messages.Job, context: _WorkerContext, data: socket.socket) -> Iterator[Image]:
     chain = _choose_chain(job, context)
     if context.entry:
@@ -217,10 +235,7 @@ def _reconstruct(job: worker_messages.Job, context: _WorkerContext, data: socket
             data.shutdown(socket.SHUT_RD)
 
     stream = items()
-    if (folder := job.settings.sequences) and (
-        sequence := sequence_for(job.header_xml, folder, context._doubt)
-    ):
-        context.report(worker_messages.Note("info", f"applying the sequence {sequence.name}"))
+    if sequence := _sequence(job, context):
         context.header_xml, stream = sequence.header_xml, sequence.relabelled(stream)
     for item in run_chain(chain, context, stream, _QUEUE_BYTES, interrupt):
         if isinstance(item, Image):

@@ -8,14 +8,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks.harness import conversation, running_server
 from fuzz.scanner_files import LAST, Shot, measurement, packet, twix, write_seq
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._files.export.stacks import image_affine
 from gpjc_stream._files.pulseq.plan import make_plan
 from gpjc_stream._files.pulseq.seq_file import parse_seq
+from gpjc_stream._files.scans import write_scan
 from gpjc_stream._mrd.flags import ACS, SERVICE
 from gpjc_stream._scan.lines.header import read_header
-from tests.files.subject import error, lines, packets, recon, two_blocks
+from tests.files.subject import error, lines, packets, recon, two_blocks, write
 from tests.files.test_siemens import MATRIX, PLAIN, SMALL, WAVE, WAVED, read
 
 PRISMA = '<ParamString."ManufacturersModelName">  { "Prisma"  }'
@@ -206,3 +208,58 @@ def test_a_blob_lies_where_it_was_put(shared, tmp_path, name, place):
     assert (image_affine(image) @ [*peak, 1])[:3] == pytest.approx(
         place @ np.array([READ, PHASE, SLICE]), abs=0.1
     )
+
+
+def test_axis_signs_mirror_a_stack_of_slices_about_the_protocols_position(tmp_path):
+    text, played = write_seq([Shot(line, slice_mm=mm) for line in lines(16) for mm in (4, 10)])
+    scan, sequence = scan_of(tmp_path, text, packets(played, SMALL, position=(0, 0, 30)))
+    for signs, places in (("auto", [26, 20]), ("++-", [34, 40])):
+        images = recon(scan, "--sequence", sequence, "--set", f"axis_signs={signs}")
+        assert [each.head.position[2] for each in images] == pytest.approx(places, abs=1e-3)
+
+
+@pytest.mark.parametrize("suffix", [".dat", ".h5", ".mrd"])
+def test_a_pulseq_scan_without_its_sequence_warns_until_its_geometry_is_given(tmp_path, suffix):
+    scan = write(tmp_path, PLAIN, SMALL)[0]
+    if suffix != ".dat":
+        header, readouts, _ = read(scan)
+        write_scan(scan := scan.with_suffix(suffix), header, readouts)
+    assert "--sequence" in recon(scan)[0].meta["ImageComments"][0]
+    assert "ImageComments" not in recon(scan, "--set", "matrix=16x16", "--set", "fov_mm=200x160")[0].meta
+
+
+def test_a_table_that_moves_after_the_calibration_is_seen(tmp_path):
+    scan, sequence = write(tmp_path, PLAIN, SMALL)
+    text, played = write_seq(PLAIN)
+    for path, table in ((scan, -1_600_000), (other := tmp_path / "other.dat", -1_650_000)):
+        path.write_bytes(twix(measurement(packets(played, SMALL, table=table), text.split()[-1])))
+    (image,) = recon(scan, "--sequence", sequence, "--calibration-scan", other)
+    assert re.search(r"\b50(\.0)? mm", image.meta["ImageComments"][0])
+
+
+def test_a_served_scan_outlives_its_sequence_and_bad_files_spoil_no_other(tmp_path, capsys):
+    (folder := tmp_path / "sequences").mkdir()
+    scan, sequence = write(folder, PLAIN[::2] + PLAIN[1::2], SMALL)
+    scan = scan.rename(tmp_path / "meas.dat")
+    header, readouts, _ = read(scan, sequence=sequence)
+    with (folder / "huge.seq").open("wb") as huge:
+        huge.truncate(2 << 30)
+    flags = "--sequences", str(folder), "--spool", str(tmp_path / "spool"), "--metrics-port", "0"
+    with running_server(tmp_path, *flags) as server:
+        (served,) = recon(scan, "--port", server.port, command="replay")
+        assert (error(served, SMALL) < 0.02, "warning" in capsys.readouterr().err) == (True, False)
+        (stream,) = (tmp_path / "spool").glob("*[0-9a-f].mrd")
+        named = "<a><measurementInformation><protocolName>huge</protocolName></measurementInformation></a>"
+        refusal = server.ask(conversation(named, readouts)).error
+        assert ("huge.seq is too large" in refusal, str(tmp_path) in refusal) == (True, False)
+        sequence.write_text("edited")
+        folder.rename(tmp_path / "sequences.gone")
+        assert server.get("/health") == (503, "the folder of sequences cannot be read\n")
+        (tmp_path / "spool").rename(tmp_path / "spool.gone")
+        answer = server.ask(conversation(header.replace("ulseq", "x"), readouts))
+        assert (len(answer.images), "spool cannot keep" in answer.warnings[0]) == (1, True)
+        assert str(tmp_path) not in str(answer.warnings)
+    stream = tmp_path / "spool.gone" / stream.name
+    (again,) = recon(stream, "-c", stream.with_suffix(".chain.xml"))
+    assert again.head.field_of_view[:] == served.head.field_of_view[:]
+    assert np.allclose(again.data, served.data, atol=1e-3 * served.data.max())

@@ -24,7 +24,7 @@ from gpjc_stream._files.encoding_xml import (
 )
 from gpjc_stream._files.pulseq.library import Origin, SequenceFile, sequences_at
 from gpjc_stream._files.pulseq.plan import STEPS, Plan, make_plan
-from gpjc_stream._files.pulseq.seq_file import LARGEST_EXCITATION_DEG, Floats, parse_seq
+from gpjc_stream._files.pulseq.seq_file import Floats, parse_seq
 from gpjc_stream._maths.model.encoding import Complex
 from gpjc_stream._mrd.flags import NOISE, SERVICE
 from gpjc_stream._mrd.messages import Readout, ismrmrd
@@ -91,31 +91,24 @@ def sequence_for(header_xml: str, folder: Path, warn: Callable[[str], None]) -> 
     origin = Origin.of(header_xml)
     if origin.applied:
         return None
-    if found := origin.find(sequences_at(folder) if os.path.isdir(folder) else []):
-        return AppliedSequence(found, header_xml, warn)
+    try:
+        if found := origin.find(sequences_at(folder) if os.path.isdir(folder) else []):
+            return AppliedSequence(found, header_xml, warn)
+    except GpjcError as error:  # a client is not told the server's paths
+        raise GpjcError(str(error).replace(f"{folder}{os.sep}", "")) from None
     if origin.is_pulseq:
-        warn(
-            Doubt(
-                Code.SEQUENCE,
-                "none of the server's sequences has this Pulseq scan's hash or name, so its header is taken "
-                "as it is; add the .seq to the folder, and name the protocol after it",
-            )
-        )
+        lack = "none of the server's sequences has this Pulseq scan's hash or name"
+        warn(Doubt(Code.SEQUENCE, f"{lack}; add the .seq to the folder, and name the protocol after it"))
     return None
 
 
 def _plan_of(sequence: SequenceFile, calibrates: Plan | None) -> Plan:
-    text, name, seq = sequence.text(), sequence.path.name, None
+    text, name = sequence.text(), sequence.path.name
     try:
         with np.errstate(over="raise", divide="raise", invalid="raise"):
-            return make_plan(seq := parse_seq(text), calibrates)
+            return make_plan(parse_seq(text), calibrates)
     except GpjcError as error:
-        flips = {round(each.flip_deg) for each in seq.pulses.values() if each.use == "u"} if seq else set()
-        hint = (
-            f" if its unmarked pulses under {LARGEST_EXCITATION_DEG} degrees all excite. If some refocus, "
-            "write it as Pulseq 1.5 with use='refocusing'"
-        ) * (len(flips) > 1 and min(flips) < LARGEST_EXCITATION_DEG and "readout" in str(error))
-        raise GpjcError(f"cannot use the sequence {name}: {error}{hint}") from None
+        raise GpjcError(f"cannot use the sequence {name}: {error}") from None
     except (ValueError, LookupError, ArithmeticError) as error:
         reason = f"it lacks the entry {error}" if isinstance(error, KeyError) else str(error)
         raise GpjcError(f"the sequence {name} is damaged or cut short: {reason[:100]}") from None
@@ -138,10 +131,8 @@ def _scaling(root: Element, plan: Plan) -> Iterator[str]:
     with suppress(ValueError):
         texts = [root.findtext(f"encoding/reconSpace/fieldOfView_mm/{axis}", "") for axis in "xyz"[:n_axes]]
         ours, theirs = plan.fov_mm[:n_axes], np.array(texts, float)
-        is_scaling = (
-            _is_siemens(root) and ((ours > 0) & (theirs > ours / 10)).all()
-        )  # no gradient can do more
-        if is_scaling and not np.allclose(np.sort(ours), np.sort(theirs), 0.005, 0.5):
+        is_feasible = ((ours > 0) & (theirs > ours / 10)).all()  # else it was not set from this sequence
+        if _is_siemens(root) and is_feasible and not np.allclose(np.sort(ours), np.sort(theirs), 0.005, 0.5):
             defined, stated = ("x".join(f"{size:.4g}" for size in each) for each in (ours, theirs))
             yield (
                 f"defines a field of view of {defined} mm, and the protocol has {stated} mm; "

@@ -17,6 +17,7 @@ from gpjc_stream._files.atomic import protect_input
 from gpjc_stream._files.encoding_xml import APPLIED, SEQUENCE_FILE, SEQUENCE_HASH, parameter
 from gpjc_stream._mrd.xml import parse_xml
 
+SPOOLED = "sequence"
 _MAX_BYTES = 1 << 30
 _HASHES = {32: "md5", 40: "sha1", 64: "sha256"}
 _HASH = re.compile(r"\b[0-9a-f]{32}\b")
@@ -80,6 +81,11 @@ def sequences_at(path: Path, pattern: str = "**/*") -> list[SequenceFile]:
         except GpjcError:
             found += [SequenceFile(each, "")] * os.path.isfile(each)
     return found
+
+
+def spooled_sequences(storage: Path) -> Path | None:
+    """The folder with a scan's sequence in its ``ID.storage``, if the server applied one."""
+    return storage / SPOOLED if os.path.isdir(storage / SPOOLED) else None
 
 
 @dataclass(frozen=True)

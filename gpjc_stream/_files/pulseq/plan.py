@@ -14,7 +14,7 @@ from gpjc_stream._errors import GpjcError
 from gpjc_stream._files.encoding_xml import EncodingSpace
 from gpjc_stream._files.pulseq import grid
 from gpjc_stream._files.pulseq.roles import PROJECTED_STANDARD, find_roles
-from gpjc_stream._files.pulseq.seq_file import Floats, Ints, SeqFile
+from gpjc_stream._files.pulseq.seq_file import LARGEST_EXCITATION_DEG, Floats, Ints, SeqFile
 from gpjc_stream._files.pulseq.sweeps import Sweep, find_period, same_wave, sweep_of
 from gpjc_stream._files.pulseq.trajectory import SAME_K, Trajectory, follow
 from gpjc_stream._maths.model.encoding import Mask
@@ -284,15 +284,21 @@ class _Planner:
         self.echo = (self.n_samples - 1) / 2 - self.middle[:, self.axes[0]] / step
         center = np.where(self.reverse, self.n_samples - 1 - self.echo, self.echo)
         # The echo usually falls between two samples. Rounding must not tell lines apart that are alike.
-        self.center = np.zeros_like(self.n_samples)
+        self.center, is_aligned = np.zeros_like(self.n_samples), True
         for kind in range(len(self.sweeps)):
             own = self.sweep == kind
             for part in (own & self.main, own & ~self.main):
-                if part.any() and np.ptp(center[part]) > 1:
-                    raise GpjcError("it is not Cartesian, for its readouts are shifted against each other")
+                is_aligned &= not part.any() or bool(np.ptp(center[part]) <= 1)
                 self.center[part] = np.floor(center[part].sum() / max(1, part.sum()) + 0.75)
-        if ((self.center < 1) | (self.center >= self.n_samples)).any():
-            raise GpjcError("it has readouts that do not cross the centre of k-space along their axis")
+        crosses = ((self.center >= 1) & (self.center < self.n_samples)).all()
+        if not (is_aligned and crosses):
+            fault = "are shifted against each other" if crosses else "do not cross the centre of k-space"
+            if len({pulse.flip_deg for pulse in self.seq.pulses.values() if pulse.use == "u"}) > 1:
+                fault += (
+                    f" if its unmarked pulses under {LARGEST_EXCITATION_DEG} degrees all excite; "
+                    "if some refocus, write it as Pulseq 1.5 with use='refocusing'"
+                )
+            raise GpjcError(f"its readouts {fault}")
 
     def _find_lines(self) -> None:
         """For lines and partitions: each readout's number from the centre, and the step of its grid."""
@@ -320,7 +326,7 @@ class _Planner:
             self.steps.append(steps)
             self.sizes.append(size if steps[self.main].any() else 1)
         if self.sizes[0] < 2:
-            raise GpjcError("it makes no image, for it has no phase encoding")
+            raise GpjcError("it has no phase encoding between readouts: it is echo-planar, or no image")
 
     def _lines_along(self, axis: int, slope: float | None, sign: int = 1) -> tuple[Ints, Floats]:
         k, path = sign * self.middle[:, axis], self.all.path[self.rows, axis]

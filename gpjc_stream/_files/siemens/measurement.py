@@ -74,17 +74,12 @@ class TwixMeasurement(Measurement):
 
     @cached_property
     def header_xml(self) -> str:
-        return self._header[0]
-
-    @cached_property
-    def _header(self) -> tuple[str, list[str]]:
-        guesses: list[str] = []
         centers = self._index[0]["centers"][self._lines[0]].tolist()
-        return self._protocol.header_xml(self.heads[self._lines], centers, guesses.append), guesses
+        return self._protocol.header_xml(self.heads[self._lines], centers)
 
     def doubts(self, sequenced: bool) -> list[str]:
         raw, _, ended = self._index
-        doubts = [] if sequenced else list(self._header[1])
+        doubts = []
         if not (sequenced or (ended and (raw["mask"] & _LAST).any())):
             doubts.append(f"the scan was aborted after {len(raw)} readouts; repeat it if the image is poor")
         if any(n != len(self._protocol.corrections) for n in raw["n_channels"][raw["mask"] & _CORRECT != 0]):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -12,7 +11,6 @@ from xml.etree.ElementTree import Element, SubElement
 import numpy as np
 from numpy.typing import NDArray
 
-from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._files.encoding_xml import (
     AXIS_SIGNS,
     SEQUENCE_FILE,
@@ -85,16 +83,16 @@ class TwixProtocol:
                 found = _ELEMENT.match(self._text, found.end())
         return np.array(factors if all(factors) else [], np.complex64)
 
-    def header_xml(self, lines: NDArray[Any], centers: list[int], warn: Callable[[str], None]) -> str:
+    def header_xml(self, lines: NDArray[Any], centers: list[int]) -> str:
         """lines: the MRD heads of the imaging lines. centers: the central line and partition, or 0."""
         root = Element("ismrmrdHeader")
         self._describe_exam(root, int(lines["active_channels"][0]))
-        root.append(encoding := self._space(lines, centers, warn).element())
+        root.append(encoding := self._space(lines, centers).element())
         if self.is_pulseq:
             # A sequence that is labelled for the scanner's own reconstruction reverses every line.
             set_parameter(root, AXIS_SIGNS, "---" if (lines["flags"] & REVERSE).all() else "+++")
             set_parameter(root, SEQUENCE_HASH, self.signature)
-            set_parameter(root, SEQUENCE_FILE, self.value("sWipMemBlock.tFree"))
+            set_parameter(root, SEQUENCE_FILE, self.value("sWipMemBlock.tFree") or "pulseq")
             return header_text(root)
         set_parameter(root, AXIS_SIGNS, "---")
         trajectory = _TRAJECTORIES.get(int(self.number("sKSpace.ucTrajectory")), "cartesian")
@@ -142,7 +140,7 @@ class TwixProtocol:
                 put(label, "coilName", ":".join(parts))
         put(root, "acquisitionSystemInformation/institutionName", self.derived("InstitutionName"))
 
-    def _space(self, lines: NDArray[Any], centers: list[int], warn: Callable[[str], None]) -> EncodingSpace:
+    def _space(self, lines: NDArray[Any], centers: list[int]) -> EncodingSpace:
         idx = lines["idx"]
         steps = [idx["kspace_encode_step_1"], idx["kspace_encode_step_2"]]
         fov = [
@@ -159,14 +157,6 @@ class TwixProtocol:
                 sizes[0], oversampling = round(n_samples * aspect), 1
             centers = [c if 0 < c < n // 2 - 1 else n // 2 for n, c in zip(sizes, centers, strict=True)]
             recon, widths = [round(n_samples / oversampling), *sizes], [float(oversampling), 1.0, 1.0]
-            warn(
-                Doubt(
-                    Code.SEQUENCE,
-                    "the header of a Pulseq scan does not describe the sequence, so the counters are taken "
-                    f"for lines of a {'x'.join(map(str, recon))} matrix over the protocol's field of view; "
-                    "give the .seq file with --sequence, or set matrix and fov_mm",
-                )
-            )
         else:
             n_x, is_3d = self.number("sKSpace.lBaseResolution"), counted[1] > 1
             stated = self.number("sKSpace.lPhaseEncodingLines"), self.number("sKSpace.lPartitions") * is_3d

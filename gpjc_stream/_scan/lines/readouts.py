@@ -270,4 +270,6 @@ def displacement(one: Placement, other: Placement) -> tuple[float, float]:
         for each in (one, other)
     )
     distances = np.linalg.norm(ours - theirs, axis=1)
+    if (table := np.abs(ours[1]).max()) > 5000:  # Siemens counts micrometres, and in VB tenths of a mm
+        distances[1] /= 1000 if table > 0xFFFF else 10
     return float(distances[:2].max()), float(np.degrees(2 * np.arcsin(min(1.0, distances[2:].max() / 2))))
