@@ -1,7 +1,5 @@
 """Finds, among the measurements of one or two files, the image, its noise, its ACS and their sequences."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Scans and images in files: ISMRMRD HDF5, MRD streams and Siemens raw data, told apart by content."""
 
-from __future__ import annotations
-
 import io
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress

@@ -1,7 +1,5 @@
 """The g-factor map that goes with an image: exact on a lattice, and by replicas for any other mask."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Turns a header and its readouts into calibrations, clean lines and the ends of images."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import time

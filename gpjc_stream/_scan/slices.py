@@ -1,7 +1,5 @@
 """A slice's imaging lines on their way through the calibration."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import TypeAlias

@@ -1,7 +1,5 @@
 """A scan in the accepting process: its way through the spool to a worker, and its account in the log."""
 
-from __future__ import annotations
-
 import os
 import threading
 import time

@@ -8,8 +8,6 @@ examples:
   gpjc recon scan.h5 -o images.nii.gz -c gpjc_fista --set compression_factor=12
 """
 
-from __future__ import annotations
-
 import argparse
 import gc
 import time

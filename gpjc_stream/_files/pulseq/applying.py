@@ -1,7 +1,5 @@
 """Applies a sequence to a header and its readouts, whether they come from a file or over a socket."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress

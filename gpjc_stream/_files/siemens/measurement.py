@@ -1,7 +1,5 @@
 """A measurement of a twix file as MRD readouts, with the conventions of siemens_to_ismrmrd."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from pathlib import Path
 from typing import Any, BinaryIO

@@ -1,7 +1,5 @@
 """The scanner's text header, and the MRD header that follows from it and from the readouts' counters."""
 
-from __future__ import annotations
-
 import re
 from contextlib import suppress
 from functools import cached_property

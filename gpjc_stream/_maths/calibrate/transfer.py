@@ -1,7 +1,5 @@
 """Carries what was calibrated over to lines that are encoded otherwise."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The one whitener of a scan, which also fixes its intensity scale."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter, defaultdict
 

@@ -1,7 +1,5 @@
 """An image's lines by their group, with the repeats of each averaged."""
 
-from __future__ import annotations
-
 from collections import Counter, defaultdict
 
 import numpy as np

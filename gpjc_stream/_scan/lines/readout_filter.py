@@ -1,7 +1,5 @@
 """From readouts as sequences and converters deliver them to lines that mean what they say."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 
