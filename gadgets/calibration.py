@@ -29,6 +29,11 @@ class CalibrationGadget(Gadget):
         "auto",
         "The counter that tells the modulation's states apart. auto: the header's ModulationStateCounter.",
     )
+    multiband = Property(
+        auto_or(integer(1, 16)),
+        "auto",
+        "Slices that are excited at once. auto: the header's multiband_factor.",
+    )
     matrix = Property(
         auto_or(MATRIX),
         "auto",

@@ -151,13 +151,14 @@ class Diagnosis:
             )
             origins = np.array([(each.origin_z, each.origin_y) for each in lattices])
             gfactor = first.gfactor_with(list(zip(others, origins[1:] - origins[0], strict=True)))
+        times = judged.acceleration * max(1, len(problem.calibration.bands))
         # FISTA's penalties hold down noise that this g-factor counts.
         if lattice is not None and gfactor > thresholds.DOUBTFUL_GFACTOR * (
             2 if self._solver == "fista" else 1
         ):
             yield Doubt(
                 Code.GFACTOR,
-                f"the coils and the modulation can hardly unfold {lattice.acceleration}x undersampling "
+                f"the coils and the modulation can hardly unfold {times}x undersampling "
                 f"(the mean g-factor is {gfactor:.0f} or more), so expect aliasing and noise"
                 + "; solver=fista may do much better"
                 * (self._solver != "fista"),

@@ -54,10 +54,8 @@ class BandLines:
         heads = {n: placement_of(lines[0].head) for n, lines in sorted(self.acs.items())}
         ordered = sorted(heads, key=lambda n: np.dot(heads[n].position, heads[n].slice_dir))
         if index not in ordered or len(ordered) % n_bands:
-            raise MissingAcsError(
-                f"multiband excites {n_bands} slices at once, and each needs a single-band ACS, but "
-                f"{len(ordered)} slices have one" + f", and not slice {index}" * (index not in ordered)
-            )
+            lack = f"{len(ordered)} slices have one" if index in ordered else f"slice {index} has none"
+            raise MissingAcsError(f"each of {n_bands} multiband slices needs a single-band ACS, but {lack}")
         group = ordered[ordered.index(index) % (n_groups := len(ordered) // n_bands) :: n_groups]
         if (owner := self._owners.setdefault(group[0], index)) != index:
             raise GpjcError(f"multiband excites slices {owner} and {index} at once, yet both have lines")

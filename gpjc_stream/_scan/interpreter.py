@@ -6,6 +6,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from operator import gt
 
 from gpjc_stream._chain.context import Context
@@ -18,6 +19,7 @@ from gpjc_stream._maths.spikes import SpikeCount
 from gpjc_stream._mrd.messages import Readout
 from gpjc_stream._scan.acs.choosing import Progress
 from gpjc_stream._scan.acs.noise import Whitening
+from gpjc_stream._scan.bands import BandCalibrator, BandLines
 from gpjc_stream._scan.calibrator import NoiseCalibrator, SliceCalibrator
 from gpjc_stream._scan.given import GivenArrays
 from gpjc_stream._scan.items import ImageKey, Retired, ScanSize
@@ -65,6 +67,7 @@ class Interpreter:
         self._sorter = self._filter.sorter
         self._calibration_spikes = SpikeCount("noise and ACS lines")
         self._spikes: defaultdict[ImageKey, SpikeCount] = defaultdict(SpikeCount)
+        self._bands = BandLines() if (settings.multiband or 1) > 1 else None
         self._runs: list[SliceRun] = []
         self._current: dict[int, SliceRun] = {}
         self._repetition: dict[int, int] = {}
@@ -167,6 +170,8 @@ class Interpreter:
             self._completion.add(line)
             if line.is_blank:
                 return
+        if self._bands:
+            self._bands.add(line, self._settings.acs_standard)
         before = len(run.found), run.error
         yield from run.add(line)
         if (len(run.found), run.error) != before:
@@ -185,9 +190,10 @@ class Interpreter:
                 return run
         name = f"slice {index}" if index or self._current or self._announced_slices() > 1 else "the scan"
         store, fallback = LineStore(self._settings, name), run.found if run else {}
-        source: Source = self._saved or SliceCalibrator(self._context, store, self._whitening, self._likely)
-        if self._settings.coil_maps and self._settings.psf and not self._saved:
-            source = NoiseCalibrator(store, self._whitening)
+        make = partial(SliceCalibrator, self._context, noise=self._whitening, likely=self._likely)
+        source: Source = BandCalibrator(store, self._bands, make) if self._bands else make(store)
+        if self._saved or (self._settings.coil_maps and self._settings.psf):
+            source = self._saved or NoiseCalibrator(store, self._whitening)
         self._current[index] = SliceRun(self._context, store, source, self._given, self._ids, fallback)
         self._runs.append(self._current[index])
         return self._current[index]
@@ -268,9 +274,17 @@ class Interpreter:
         if self._sorter.imaging is None and not (save_name and self._current):
             raise GpjcError("the scan has no imaging lines, only calibration readouts")
 
+        n_slices, imaging = len(self._current), self._sorter.imaging
+        n_imaged = sum(bool(run.store.imaging or run.fallback) for run in self._current.values())
+        if 0 < n_imaged < n_slices and not self._bands:
+            self._doubt(
+                Code.HEADER,
+                f"{n_slices} slices have an ACS and only {n_imaged} have lines. If several were excited at "
+                f"once, the images lay them over each other: set multiband={math.ceil(n_slices / n_imaged)}",
+            )
         unfinished = sorted(self._completion.open.values(), key=lambda image: image.key)
         yield from self._close(unfinished, Progress.SCAN_OVER)
-        if self._sorter.imaging and (absent := self._completion.absent(self._sorter.imaging.space)):
+        if imaging and (absent := self._completion.absent(imaging.space, self._settings.multiband or 1)):
             self._doubt(Code.INCOMPLETE, absent)
         found = {index: each for index, run in self._current.items() if (each := run.found or run.fallback)}
         if save_name and found:

@@ -65,7 +65,8 @@ class Polarities:
 def _ramp(echoes: list[Complex], gaps: Real) -> Complex | None:
     """``(x,)``: what the second of three ``(z, y, x)`` echoes has that the others lack, if it is a ramp."""
     one, two, three = (each / np.abs(each).max().clip(1e-30) for each in echoes)
-    growth = np.angle(three * one.conj()) * float((gaps[0] - gaps[1]) / gaps.sum())
+    mean = np.vdot(one, three)  # about which the phase wraps least
+    growth = (np.angle(three * (one * mean).conj()) + np.angle(mean)) * float(-np.diff(gaps)[0] / gaps.sum())
     twice = np.abs(one * three) * phasor(np.angle(two * two * (one * three).conj()) - growth)
     x = positions(twice.shape[2])
     profile = twice.sum((0, 1))

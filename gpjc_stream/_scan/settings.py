@@ -45,7 +45,7 @@ class ScanSettings:
     load_calibration: str
     coil_maps: str
     psf: str
-    multiband: int | None = None
+    multiband: int | None
 
     @property
     def unmodulated(self) -> bool:

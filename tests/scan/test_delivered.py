@@ -248,7 +248,7 @@ def test_a_file_has_the_echoes_in_order_whenever_they_ended(tmp_path):
         assert [image.head.contrast for image in read_series(file)] == [0, 1]
 
 
-def test_multiband_is_refused():
+def test_multiband_without_an_acs_of_each_slice_is_refused():
     bands = "<parallelImaging><multiband><multiband_factor>2</multiband_factor></multiband></parallelImaging>"
     with pytest.raises(GpjcError, match="multiband"):
         run(HEADER.replace("</encoding>", bands + "</encoding>"), scan_of().readouts())

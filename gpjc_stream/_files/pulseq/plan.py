@@ -6,7 +6,7 @@ import itertools
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -133,8 +133,6 @@ class _Planner:
         if len({sweep.axis for sweep in self.sweeps}) > 1:
             raise GpjcError("it is not Cartesian, for its readouts run along different axes")
         self.labels = {name: values[self.rows] for name, values in whole.labels.items()}
-        if self.labels["SMS"].any():
-            raise GpjcError("it excites several slices at once (label SMS), which is not supported")
         self.middle = middle[self.rows]
         self.doubts: list[str] = []
         fov = _numbers(seq, "FOV")
@@ -145,11 +143,13 @@ class _Planner:
         """Each step uses what the earlier ones have found."""
         self._find_axes()
         self._find_roles()
+        self._find_slices()
         self._find_readouts()
         self._find_lines()
         self._find_counters()
         waves, acs_waves, state = self._find_states()
         spaces, space = self._find_spaces()
+        spaces[0] = replace(spaces[0], multiband=(self.n_bands, 0, 0))
         mapping = _MAPPINGS.get("".join(self.seq.definitions.get("OrientationMapping", [])), np.eye(3))
         flags = np.where(self.noise, NOISE, NAVIGATOR)
         flags[self.rows] = self._flags()
@@ -184,7 +184,7 @@ class _Planner:
         shifts = np.zeros((len(self.noise), 3))
         kinds = _ranks(self.sweep, *(self.counters[name] for name in (*_IMAGE_COUNTERS, "average")))
         for index in np.unique(slices[~self.unused]).tolist():
-            own = np.flatnonzero((slices == index) & ~self.unused)
+            own = np.flatnonzero((slices == index) & ~self.unused & (self.acs | (self.n_bands == 1)))
             lead = own[self.main[own].argmax()]
             at, sweep = self.rows[lead], self.sweeps[self.sweep[lead]]
             shift = whole.offset_m[at, self.axes]
@@ -276,6 +276,25 @@ class _Planner:
             self.unused |= self.acs & (self.sets != PROJECTED_STANDARD if projected else self.modulated)
             self.sets = np.where(self.acs & ~self.unused, 0, self.sets)
 
+    def _find_slices(self) -> None:
+        """Slices that have an ACS and no lines of their own are excited with the others.
+
+        alone: the readouts that show where a slice lies.
+        """
+        self.across_m = self.all.offset_m[self.rows, self.axes[2]]
+        places, labels = np.rint(self.across_m * 1e4).astype(np.int64), self.labels["SLC"]
+        slices = labels if np.ptp(labels) else places
+        n_acs, n_imaged = (len(np.unique(slices[each])) for each in (self.acs, self.imaging))
+        self.n_bands = max(1, n_acs // n_imaged) if n_imaged and n_acs % n_imaged == 0 else 1
+        self.alone = self.acs if self.n_bands > 1 else self.main
+        self.slices = _ranks(places) if not np.ptp(labels) and np.ptp(places[self.alone]) > 1 else labels
+        if self.n_bands > 1:
+            self.middle[:, self.axes[2]] = 0  # blips give the CAIPI phase, which calibration measures
+            for part in () if np.ptp(labels) else (self.acs, self.imaging):
+                self.slices[part] = _ranks(places[part])
+        elif self.labels["SMS"].any():
+            raise GpjcError("it is multiband (label SMS), and lacks a single-band ACS of each slice")
+
     def _find_readouts(self) -> None:
         step = np.array([sweep.step for sweep in self.sweeps])[self.sweep]
         self.signs = [self.calibrates.signs[0] if self.calibrates else int(np.sign(step[self.main][0]))]
@@ -351,10 +370,7 @@ class _Planner:
     def _find_counters(self) -> None:
         """Labels hold where the sequence has them. The gradients and the pulses fill in the rest."""
         self.counters = counters = {name: self.labels[label] for name, label in _LABEL_OF.items()}
-        counters["set"], shot = self.sets, self.all.shot[self.rows]
-        self.across_m = self.all.offset_m[self.rows, self.axes[2]]
-        if not np.ptp(counters["slice"]) and np.ptp(self.across_m[self.main]) > 1e-4:
-            counters["slice"] = _ranks(np.rint(self.across_m * 1e4).astype(np.int64))
+        counters["set"], counters["slice"], shot = self.sets, self.slices, self.all.shot[self.rows]
         if not np.ptp(counters["contrast"]):
             counters["contrast"] = _occurrences(shot, *self.lines, *counters.values())
         images = _ranks(*(counters[name] for name in _IMAGE_COUNTERS))
@@ -440,7 +456,7 @@ class _Planner:
 
     def _thickness_m(self) -> float:
         """The field of view across several slices may be one's thickness or that of them all."""
-        gaps = np.diff(np.unique(np.round(self.across_m[self.main], 4)))
+        gaps = np.diff(np.unique(np.round(self.across_m[self.alone], 4)))
         limits = [size for size in (self.fov_m[self.axes[2]], *gaps) if size > 0]
         return float((*_numbers(self.seq, "SliceThickness"), min(limits, default=0.0))[0])
 

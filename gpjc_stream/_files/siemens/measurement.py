@@ -11,7 +11,7 @@ from gpjc_stream._errors import GpjcError
 from gpjc_stream._files.measurement import Measurement
 from gpjc_stream._files.siemens.protocol import TwixProtocol
 from gpjc_stream._files.siemens.twix import Packets, read_measurements
-from gpjc_stream._mrd.flags import ACS, BOTH, NOISE, SERVICE
+from gpjc_stream._mrd.flags import ACS, BOTH, DUMMY, NOISE, SERVICE
 from gpjc_stream._mrd.messages import Readout, flag_bits, ismrmrd
 
 _FLAGS = {  # by the bit of the scanner's mask
@@ -31,6 +31,7 @@ _FLAGS = {  # by the bit of the scanner's mask
     60: ismrmrd.ACQ_IS_DUMMYSCAN_DATA,
 }
 _CORRECT = np.uint64(1 << 10)
+_SINGLE_BAND = np.uint64(1 << 38)
 _LAST = np.uint64(1 << 8 | 1 << 11 | 1 << 29)
 """Last in the concatenation, the measurement or the slice."""
 _COUNTERS = (
@@ -98,6 +99,8 @@ class TwixMeasurement(Measurement):
         idx, flags = heads["idx"], heads["flags"]
         for bit, flag in _FLAGS.items():
             flags[raw["mask"] & np.uint64(1 << bit) != 0] |= np.uint64(flag_bits(flag))
+        # Beside a fully sampled ACS, the single-band lines are as sparse as the imaging lines.
+        flags[raw["mask"] & _SINGLE_BAND != 0] |= np.uint64(DUMMY if (flags & ACS).any() else ACS)
         flags[flags & BOTH != 0] &= ~np.uint64(ACS)
         heads["version"], heads["measurement_uid"], heads["scan_counter"] = 1, raw["uid"], raw["number"]
         heads["acquisition_time_stamp"] = raw["time"]

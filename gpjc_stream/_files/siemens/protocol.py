@@ -2,6 +2,7 @@
 
 import re
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement
@@ -85,7 +86,8 @@ class TwixProtocol:
         """lines: the MRD heads of the imaging lines. centers: the central line and partition, or 0."""
         root = Element("ismrmrdHeader")
         self._describe_exam(root, int(lines["active_channels"][0]))
-        root.append(encoding := self._space(lines, centers).element())
+        multiband = int(self.number("sSliceAcceleration.lMultiBandFactor", 1)), 0, 0
+        root.append(encoding := replace(self._space(lines, centers), multiband=multiband).element())
         if self.is_pulseq:
             # A sequence that is labelled for the scanner's own reconstruction reverses every line.
             set_parameter(root, AXIS_SIGNS, "---" if (lines["flags"] & REVERSE).all() else "+++")

@@ -16,6 +16,7 @@ from gpjc_stream._maths.model.encoding import Complex, Integers, Lines, Real, ph
 _N_TRIALS = 1680
 """Of a phase step. Every fraction with a denominator up to `_SIMPLEST` is among them."""
 _SIMPLEST = 8
+_WELL_EXPLAINED = 0.03
 _USUAL_SHIFTS = (1 / 2, 1 / 3, 1 / 4)
 
 
@@ -30,25 +31,40 @@ def measure_caipi(ky: Integers, summed: Complex, apart: Complex, n_y: int) -> tu
     shares = (inverse @ (apart.conj() @ summed[..., None]))[..., 0]
     left = power(summed - np.einsum("lb,lbv->lv", shares, apart)).sum(1, keepdims=True)
     own = power(shares) / np.einsum("lbb->lb", inverse).real.clip(1e-300)
-    first, *others = (phasor(np.angle(shares)) * np.sqrt(own / (own + left + 1e-300))).T
+    # Under another contrast, only the lines that the ACS explains well show the phase.
+    spreads, angles = (left / (own + 1e-300) + _WELL_EXPLAINED).T, np.angle(shares).T
+    first, relative = (
+        phasor(angles[0]) / spreads[0],
+        phasor(angles[1:] - angles[0]) / (spreads[1:] + spreads[0]),
+    )
 
     step = max(1, int(np.gcd.reduce(ky - ky[0])))
     steps, wanted = (ky - ky[0]) // step, (np.arange(n_y) - n_y // 2 - ky[0]) // step
-    relative = [each * first.conj() for each in others]
     ramps, fitting = zip(*(_ramp(steps, each) for each in relative), strict=True)
-    common, linear = _ramp(steps, first)
+    (common, fitted), whole = _ramp(steps, first), np.abs(first).sum()
     turns = phasor(2 * np.pi * float(common) * wanted)
     if 2 * (period := math.lcm(*(each.denominator for each in ramps))) <= len(ky):
-        table, whole = first @ (steps[:, None] % period == np.arange(period)), np.abs(first).sum()
-        if whole - linear > 4 * (whole - np.abs(table).sum()) + 1e-4 * whole:
-            turns = phasor(np.angle(table))[wanted % period]
-    return np.array([0, *ramps], float) / step, turns, sum(fitting) / (np.abs(relative).sum() + 1e-300)
+        table = phasor(np.angle(first @ (steps[:, None] % period == np.arange(period))))
+        if (
+            whole - fitted
+            > 4 * (whole - (tabled := _agreement(table[steps % period].conj(), first))) + 1e-4 * whole
+        ):
+            turns, fitted = table[wanted % period], float(tabled)
+    coherence = (fitted + sum(fitting)) / (whole + np.abs(relative).sum())
+    return np.array([0, *ramps], float) / step, turns, coherence
+
+
+def _agreement(phasors: Complex, values: Complex) -> Real:
+    """The sum of ``(line,)`` values under ``(..., line)`` phasors, but for signs that a contrast changes."""
+    return np.asarray(np.abs(phasors**2 @ (values * phasor(np.angle(values)))))
 
 
 def _ramp(steps: Integers, values: Complex) -> tuple[Fraction, float]:
-    """The simplest number of cycles a step that fits about as well as any, and the values' sum under it."""
+    """The simplest number of cycles a step that fits about as well as any, and its `_agreement`."""
     trials = np.arange(_N_TRIALS) - _N_TRIALS // 2
-    sums, whole = np.abs(fourier_matrix(trials / _N_TRIALS, steps * 1.0) @ values), np.abs(values).sum()
+    phasors, whole = fourier_matrix(trials / _N_TRIALS, steps * 1.0), np.abs(values).sum()
+    with_signs = np.abs(phasors @ values)
+    sums = _agreement(phasors, values) * (with_signs >= np.roll(with_signs, _N_TRIALS // 2))
     good = np.flatnonzero(sums.max() - sums <= min(whole - sums.max(), 0.1 * sums.max()) + 1e-4 * whole)
     denominators = (_N_TRIALS // np.gcd(trials[good], _N_TRIALS)).clip(max=_SIMPLEST + 1)
     best = good[np.lexsort((-sums[good], denominators))[0]]

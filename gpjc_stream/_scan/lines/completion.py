@@ -185,15 +185,14 @@ class Completion:
         self._n_unannounced += not announced
         return place + 1 if announced else total + self._n_unannounced
 
-    def absent(self, space: Space) -> str:
+    def absent(self, space: Space, n_bands: int) -> str:
         """A warning if whole images that the header announces never came."""
         for name in ("repetition", "phase", "contrast", "slice"):
             seen = {getattr(key, name) for key in self.closed}
             alone = name == "slice" and len(seen) == 1  # as for a worker that is given one slice
-            if len(seen) < space.count(name) and not (alone and self._latest_flagged):
-                return (
-                    f"the scan has {len(seen)} of the {space.count(name)} {name}s that its header announces"
-                )
+            count = len(seen) * (n_bands if name == "slice" else 1)
+            if count < space.count(name) and not (alone and self._latest_flagged):
+                return f"the scan has {count} of the {space.count(name)} {name}s that its header announces"
         return ""
 
     def drop_partial(self) -> list[GpjcError]:

@@ -40,15 +40,13 @@ def find_layout(space: Space, settings: ScanSettings, n_samples: int, center_sam
     """The layout of readouts with these samples, discarded ones not counted."""
     if space.trajectory not in ("cartesian", "other"):
         raise GpjcError(f"the header's trajectory is {space.trajectory[:40]!r}; only cartesian is supported")
-    if space.multiband > 1:
-        raise GpjcError(
-            f"the header announces multiband with {space.multiband} slices at once, which is not supported"
-        )
     notes: list[str] = []
     encoded, recon = _boxes(space, settings, notes)
     n_x, oversampling, is_short = _readout(encoded, recon, settings, n_samples, center_sample, notes)
     (n_z, n_y, _), (r_z, r_y, r_x) = encoded.matrix, recon.matrix
     check_size((n_z, n_y, n_x))
+    if n_z > 1 and (settings.multiband or 1) > 1:
+        raise GpjcError("multiband is supported for slices, and not for the slabs of a 3D scan")
     if oversampling > MAX_OVERSAMPLING:
         raise GpjcError(
             f"the readout oversampling of {oversampling:g} is beyond the limit of {MAX_OVERSAMPLING}; "
