@@ -14,11 +14,10 @@ from matplotlib.ticker import FormatStrFormatter, NullFormatter
 from gpjc_stream._evidence import figures, metrics
 from gpjc_stream._evidence.drawing import new_figure, plane_tiles, tile_sheet
 from gpjc_stream._evidence.page import Page
-from gpjc_stream._evidence.report import describe_sampling
 from gpjc_stream._evidence.sweep import RawImage, Trial
 from gpjc_stream._files.export.stacks import display_window
 from gpjc_stream._maths.model.encoding import Real
-from gpjc_stream._maths.model.sampling import find_lattice
+from gpjc_stream._maths.model.sampling import describe_sampling, find_lattice
 
 CSV_VERSION = 1
 COLUMNS = {

@@ -13,8 +13,8 @@ from gpjc_stream._evidence.recording import Recording
 from gpjc_stream._files.export.stacks import Stack, display_window
 from gpjc_stream._maths.calibrate.field.fit import FieldFit
 from gpjc_stream._maths.compress.virtual_maps import evaluate_maps
-from gpjc_stream._maths.model.calibration import Field
-from gpjc_stream._maths.model.encoding import Axes, Complex, Real, grid_axes, positions
+from gpjc_stream._maths.model.calibration import Field, SignalModel
+from gpjc_stream._maths.model.encoding import Axes, Complex, Integers, Real, grid_axes, positions
 from gpjc_stream._scan.events import Solved
 from gpjc_stream._scan.items import Vector
 
@@ -47,14 +47,11 @@ def image(stacks: Sequence[Stack]) -> Figure:
     return tile_sheet(tiles, 3 if len(tiles) <= 9 else 6, display_window("magnitude", volumes))
 
 
-def sampling(solved: Solved) -> Figure:
-    """The sampled lines in white, or in a colour for each state."""
-    states = solved.solution.residuals
-    mask = np.zeros((*solved.calibration.encoding.matrix[:2], 3))
-    for index, each in enumerate(states):
-        mask[tuple((each.part.k + np.array(mask.shape[:2]) // 2).T)] = to_rgb(
-            f"C{index}" if states[1:] else "w"
-        )
+def sampling(states: Sequence[Integers], matrix: tuple[int, int, int]) -> Figure:
+    """Each state's ``(line, 2)`` in a colour, or in white if there is one."""
+    mask = np.zeros((*matrix[:2], 3))
+    for index, k in enumerate(states):
+        mask[tuple((k + np.array(matrix[:2]) // 2).T)] = to_rgb(f"C{index}" if states[1:] else "w")
     n_z, n_y, _ = mask.shape
     figure, (panel,) = new_figure(1.3 if n_z == 1 else 4.5)
     panel.imshow(mask, interpolation="nearest", origin="lower", extent=(*_edges(n_y), *_edges(n_z)))
@@ -138,12 +135,12 @@ def field_maps(solved: Solved, field: Field) -> Figure:
     return tile_sheet(tiles, 8, (-peak, peak), "RdBu_r", "rad")
 
 
-def field_swing(solved: Solved, field: Field, fit: FieldFit | None) -> Figure:
+def field_swing(model: SignalModel, field: Field, fit: FieldFit | None) -> Figure:
     """How far the field moves each voxel in k-space through a period or the readout, and how well it fits."""
     span = field.period if field.sampled is None else field.sampled.shape[1] - 1
     times, step = np.linspace(0, span, min(1000, round(64 * span / field.period) + 1)), 1e-2
-    axes = grid_axes(tuple(min(n, 16) for n in solved.calibration.encoding.matrix))
-    support = solved.calibration.coils.support(axes)
+    axes = grid_axes(tuple(min(n, 16) for n in model.encoding.matrix))
+    support = model.coils.support(axes)
     figure, (panel, *others) = new_figure(2.8, 2 if fit else 1)
     if fit is not None:
         others[0].plot(fit.times, 100 * fit.residual_by_time, "k.")

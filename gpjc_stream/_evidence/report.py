@@ -14,7 +14,7 @@ from gpjc_stream._evidence.recording import Recording
 from gpjc_stream._files.export.stacks import group_by_series, make_stacks
 from gpjc_stream._maths.calibrate.field.fit import FieldFit
 from gpjc_stream._maths.model.calibration import Field
-from gpjc_stream._maths.model.sampling import Lattice, find_lattice
+from gpjc_stream._maths.model.sampling import Lattice, describe_sampling, find_lattice
 from gpjc_stream._scan.events import Solved
 
 DOUBTFUL_NOISE_RATIO = 1.2
@@ -156,26 +156,13 @@ def _list_images(page: Page, recording: Recording, shown: Solved | None) -> None
     page.table(("Image", "Lines", "Field residual", "Compression", "Solver", "Unexplained"), rows)
 
 
-def describe_sampling(n_lines: int, matrix: tuple[int, int, int], lattice: Lattice | None) -> str:
-    """A sentence on a mask."""
-    n_z, n_y, n_x = matrix
-    size = f"{n_x}x{n_y}" + _if(n_z > 1, f"x{n_z}")
-    if lattice is None:
-        pattern = "an irregular mask"
-    elif lattice.acceleration == 1:
-        pattern = "no gaps"
-    else:
-        steps = f"{lattice.step_y}" + _if(n_z > 1, f"x{lattice.step_z}")
-        pattern = f"a lattice of {steps}" + _if(lattice.shift, f" with a CAIPI shift of {lattice.shift}")
-    return f"{n_lines} lines of a {size} matrix, {n_z * n_y / n_lines:.1f}x undersampled, with {pattern}."
-
-
 def _show_calibration(page: Page, recording: Recording, solved: Solved) -> None:
     calibration = solved.calibration
     sampling = describe_sampling(len(solved.k), calibration.encoding.matrix, _lattice(solved))
     n_states = len(solved.solution.residuals)
     colours = f"Each of the {n_states} states has a colour." if n_states > 1 else "Sampled lines are white."
-    page.section("Sampling mask", f"{sampling} {colours}", figures.sampling(solved))
+    mask = figures.sampling([each.part.k for each in solved.solution.residuals], calibration.encoding.matrix)
+    page.section("Sampling mask", f"{sampling} {colours}", mask)
     page.section(
         "Coil maps",
         f"ESPIRiT maps of the {len(calibration.coils.values)} whitened channels in the central y-x plane, "
@@ -222,7 +209,7 @@ def _show_field(page: Page, solved: Solved, state: str, field: Field | None, fit
         f"The median shift over the object through {'one period' if field.sampled is None else 'the readout'}"
         ", with a band that holds 90% of it; a linear field has no band. The residual beyond the noise "
         "should be low at every time.",
-        figures.field_swing(solved, field, fit),
+        figures.field_swing(solved.calibration, field, fit),
     )
 
 

@@ -62,7 +62,7 @@ class GradientEcho:
             return float(asked / 1e3 - least if asked else 0)
 
         excite_s, read_s = pp.calc_duration(self._pulse, self._select), pp.calc_duration(self._read)
-        te = excite_s - self._pulse.delay - self._pulse.center + prephase_s + read_s / 2
+        te = excite_s - self._pulse.delay - self._pulse.center + prephase_s + (read_s + readout.dwell_s) / 2
         self._te_wait = round(wait("te_ms", "a TE", te) / RASTER_S) * RASTER_S
         spacing = read_s + flyback_s
         if request.echoes > 1:

@@ -7,7 +7,7 @@ from pypulseq.utils.safe_pns_prediction import safe_hw_check
 from pypulseq.utils.siemens.asc_to_hw import asc_to_acoustic_resonances, asc_to_hw
 from pypulseq.utils.siemens.readasc import readasc
 
-from gpjc_stream._errors import GpjcError
+from gpjc_stream._errors import GpjcError, failing_as
 
 Bands: TypeAlias = list[tuple[float, float]]
 """The lowest and highest frequency of each acoustic resonance, in Hz."""
@@ -16,16 +16,13 @@ Bands: TypeAlias = list[tuple[float, float]]
 def read_gradient_file(path: Path) -> tuple[Any, Bands]:
     """PyPulseq's model of nerve stimulation, and the forbidden bands."""
     try:
-        entries, _ = readasc(str(path))
+        with failing_as(f"cannot read the gradient file {path}"):
+            entries, _ = readasc(str(path))
         resonances = [(each["frequency"], each["bandwidth"]) for each in asc_to_acoustic_resonances(entries)]
         safe_hw_check(nerves := asc_to_hw(entries))
         return nerves, [(middle - width / 2, middle + width / 2) for middle, width in resonances]
-    except OSError as error:
-        raise GpjcError(f"cannot read the gradient file {path}: {error.strerror}") from None
     except KeyError as error:
-        raise GpjcError(
-            f"the gradient file {path} lacks {error}; if it includes other files, join them into one"
-        ) from None
+        raise GpjcError(f"{path} lacks {error}; if it includes other files, join them into one") from None
     except (RuntimeError, TypeError, ValueError) as error:
         raise GpjcError(f"{path} is no Siemens gradient file: {str(error)[-100:]}") from None
 

@@ -4,11 +4,7 @@ import math
 from dataclasses import dataclass
 
 from gpjc_stream._planning.gradient_file import Bands, band_with
-from gpjc_stream._planning.request import HZ_PER_MT, RASTER_S, Request, UnmetError
-
-FLAT_BAND = 0.8
-"""The share of a receiver's band that its filter passes."""
-ACS_PER_SWING = 2
+from gpjc_stream._planning.request import ACS_PER_SWING, FLAT_BAND, HZ_PER_MT, RASTER_S, Request, UnmetError
 
 _SWING, _SPREAD = 10, 2.5
 """The default wave's swing, and the fields of view along x that it spreads over. More hardly lowers g."""

@@ -1,5 +1,6 @@
 """What the user asks of a sequence. The fields are named like the options of `gpjc sequence`."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from gpjc_stream._errors import GpjcError
@@ -7,10 +8,15 @@ from gpjc_stream._errors import GpjcError
 HZ_PER_MT = 42576.0
 RASTER_S = 1e-5
 """Of gradients and blocks."""
-UNTRIED = "no scanner has run the sequences that gpjc writes, and your site's own safety checks apply"
-
+FLAT_BAND = 0.8
+"""The share of a receiver's band that its filter passes."""
+ACS_PER_SWING = 2
 _MARGIN = 0.99
 """The file rounds its amplitudes."""
+
+
+def listed(values: Iterable[float], digits: int = 1, between: str = ", ") -> str:
+    return between.join(f"{value:.{digits}f}" for value in values)
 
 
 class UnmetError(GpjcError):

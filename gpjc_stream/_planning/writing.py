@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from gpjc_stream._maths.model.encoding import Mask
 from gpjc_stream._planning.gradient_echo import GradientEcho
 from gpjc_stream._planning.gradient_file import Bands, read_gradient_file
 from gpjc_stream._planning.readout import design_readout
-from gpjc_stream._planning.request import HZ_PER_MT, UNTRIED, Request, UnmetError
+from gpjc_stream._planning.request import HZ_PER_MT, Request, UnmetError, listed
 from gpjc_stream._simulation import masks
 
 _NOISE_LINES, _SETTLING_S, _MOST_TRIES = 16, 2.0, 200
@@ -45,9 +46,13 @@ def write_sequence(request: Request, gradient_file: Path | None, path: Path, ove
     for name, value in _definitions(echo).items():
         sequence.set_definition(name, value)
     with atomic_output(path, overwrite) as draft:
-        sequence.write(str(draft), check_timing=False)  # `_met` has checked every kind of block
+        sequence.write(str(named := draft.with_suffix(".seq")), check_timing=False)  # `_try` has checked it
+        os.replace(named, draft)
 
-    echo_times, seconds = ", ".join(f"{1e3 * each:.2f}" for each in echo.te_s), sequence.duration()[0]
+    echo_times, seconds = (
+        listed((1e3 * each for each in echo.te_s), 2),
+        sum(sequence.block_durations.values()),
+    )
     log.info("TE %s ms, TR %.2f ms, %.0f s in all", echo_times, 1e3 * echo.tr_s, seconds)
     adc = readout.n_samples, 1e6 * readout.dwell_s, 1 / readout.duration_s
     log.info("%d samples of %.1f us, %.0f Hz per pixel; ACS of %dx%d lines", *adc, *readout.acs)
@@ -58,7 +63,7 @@ def write_sequence(request: Request, gradient_file: Path | None, path: Path, ove
         log.info("nerve stimulation %.0f%% of the limit, at up to %g T/m/s", stimulation, met.max_slew_t_m_s)
     else:
         log.info("nerve stimulation and acoustic resonances are unchecked without --gradient-file")
-    log.info("wrote %s; %s", path, UNTRIED)
+    log.info("wrote %s; no scanner has run these sequences, and your site's own safety checks apply", path)
 
 
 def _met(request: Request, nerves: Any, forbidden: Bands) -> tuple[Request, float]:

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
-from xml.etree.ElementTree import Element, SubElement, tostring
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from gpjc_stream._files.encoding_xml import EncodingSpace, header_text, put, set_parameter
 from gpjc_stream._maths.model.encoding import Complex, Integers, Lines
 from gpjc_stream._mrd.messages import TICK_S, Readout, flag_bits, ismrmrd
 from gpjc_stream._simulation.protocol import Protocol
 
-_DWELL_US = 3.0
 _COUNTERS = ("average", "slice", "contrast", "phase", "repetition", "set", "segment")
 _AXIAL = {"read_dir": (1, 0, 0), "phase_dir": (0, 1, 0), "slice_dir": (0, 0, 1)}
+_USUAL = {"version": 1, "sample_time_us": 3.0, **_AXIAL}
 
 
 class LineSeries(NamedTuple):
@@ -26,74 +27,41 @@ class LineSeries(NamedTuple):
 
 def header_xml(protocol: Protocol, counts: Mapping[str, int]) -> str:
     """The header, with an encoding limit for each counter in ``counts``."""
-    n_z, n_y, n_x = protocol.matrix
+    (n_z, n_y, n_x), factor = protocol.matrix, protocol.oversampling
     fov_z, fov_y, fov_x = protocol.fov_mm or (220 * n / n_x for n in protocol.matrix)
-
-    def space(oversampling: int) -> dict[str, Any]:
-        return {
-            "matrixSize": {"x": n_x * oversampling, "y": n_y, "z": n_z},
-            "fieldOfView_mm": {"x": fov_x * oversampling, "y": fov_y, "z": fov_z},
-        }
-
-    limits = {
-        f"kspace_encoding_step_{step}": {"minimum": 0, "maximum": n - 1, "center": n // 2}
-        for step, n in ((1, n_y), (2, n_z))
-    }
-    for name in sorted(counts, key=_COUNTERS.index):
-        limits[name] = {"minimum": 0, "maximum": counts[name] - 1, "center": 0}
-    content: dict[str, Any] = {
-        "acquisitionSystemInformation": {"systemFieldStrength_T": 3.0, "receiverChannels": protocol.n_coils},
-        "experimentalConditions": {"H1resonanceFrequency_Hz": 127_730_000},
-        "encoding": {
-            "encodedSpace": space(protocol.oversampling),
-            "reconSpace": space(1),
-            "encodingLimits": limits,
-            "trajectory": "cartesian",
-        },
-        "sequenceParameters": {"TR": protocol.tr_ms},
-    }
-    announced: dict[str, Any] = {}
+    limits = {f"kspace_encoding_step_{step}": (0, n - 1, n // 2) for step, n in ((1, n_y), (2, n_z))}
+    limits |= {name: (0, counts[name] - 1, 0) for name in sorted(counts, key=_COUNTERS.index)}
+    encoded = (n_x * factor, n_y, n_z), (fov_x * factor, fov_y, fov_z)
+    root = Element("ismrmrdHeader")
+    root.append(EncodingSpace(*encoded, (n_x, n_y, n_z), (fov_x, fov_y, fov_z), limits, None).element())
+    put(root, "acquisitionSystemInformation/systemFieldStrength_T", 3.0)
+    put(root, "acquisitionSystemInformation/receiverChannels", protocol.n_coils)
+    put(root, "experimentalConditions/H1resonanceFrequency_Hz", 127_730_000)
+    put(root, "sequenceParameters/TR", protocol.tr_ms)
     if protocol.announce_period and protocol.field != "none" and protocol.course != "chirp":
-        announced["userParameterDouble"] = {
-            "name": "ModulationPeriodSamples",
-            "value": float(protocol.period),
-        }
+        set_parameter(root, "ModulationPeriodSamples", float(protocol.period))
     if protocol.announce_states and protocol.n_states > 1:
-        announced["userParameterString"] = {"name": "ModulationStateCounter", "value": "user0"}
-    content |= {"userParameters": announced} if announced else {}
-    root = Element("ismrmrdHeader", xmlns="http://www.ismrm.org/ISMRMRD")
-    _fill(root, content)
-    return '<?xml version="1.0"?>' + tostring(root, encoding="unicode")
+        set_parameter(root, "ModulationStateCounter", "user0")
+    return header_text(root)
 
 
-def _fill(parent: Element, content: Any) -> None:
-    if isinstance(content, dict):
-        for name, value in content.items():
-            _fill(SubElement(parent, name), value)
-    else:
-        parent.text = str(content)
-
-
-def label_lines(protocol: Protocol, lines: Lines, *flags: int, **fields: Any) -> list[Readout]:
-    """Lines as readouts with these ISMRMRD flags, counters (``set=1``) and other header fields."""
-    _, n_coils, n_samples = lines.data.shape
-    template = ismrmrd.AcquisitionHeader()
-    common = {
-        "version": 1,
-        "flags": flag_bits(*flags),
-        "number_of_samples": n_samples,
-        "center_sample": n_samples // 2,
-        "sample_time_us": _DWELL_US,
-        "available_channels": n_coils,
-        "active_channels": n_coils,
-    }
-    for name, value in {**common, **_AXIAL, **fields}.items():
-        owner = template.idx if name in _COUNTERS else template
+def blank_head(n_coils: int, n_samples: int, **fields: Any) -> Any:
+    """An axial readout's head, with these counters (``set=1``) and other fields."""
+    head = ismrmrd.AcquisitionHeader()
+    sizes = {"number_of_samples": n_samples, "center_sample": n_samples // 2}
+    channels = {"available_channels": n_coils, "active_channels": n_coils}
+    for name, value in {**_USUAL, **sizes, **channels, **fields}.items():
+        owner = head.idx if name in _COUNTERS else head
         if isinstance(getattr(owner, name), int | float):
             setattr(owner, name, value)
         else:
             getattr(owner, name)[:] = value
-    readouts = []
+    return head
+
+
+def label_lines(protocol: Protocol, lines: Lines, *flags: int, **fields: Any) -> list[Readout]:
+    """Lines as readouts with these ISMRMRD flags, and the fields of `blank_head`."""
+    template, readouts = blank_head(*lines.data.shape[1:], **{"flags": flag_bits(*flags), **fields}), []
     for steps, data in zip((lines.k + np.array(protocol.matrix[:2]) // 2).tolist(), lines.data, strict=True):
         head = ismrmrd.AcquisitionHeader.from_buffer_copy(template)
         head.idx.kspace_encode_step_2, head.idx.kspace_encode_step_1 = steps

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 from numpy.typing import NDArray
 
 from gpjc_stream._errors import GpjcError
@@ -61,8 +62,8 @@ class SimulatedScan:
 
     def signal(self, k: Integers, phase: PhaseFunction | None, view: View | None = None) -> Lines:
         """Noise-free readouts at any ``(line, 2)`` values of ``(kz, ky)``, under any phase."""
-        images = self._coil_images(view or self._view)
-        return Lines(k, sum_signal(images, self._axes, self.encoding, k, phase))
+        kx = self.encoding.kx(np.arange(self.encoding.n_samples, dtype=float))
+        return Lines(k, sum_signal(self._coil_images(view or self._view), self._axes, kx, k, phase))
 
     def acquire(self, k: Integers, phase: PhaseFunction | None, draw: int | str = 0) -> Lines:
         """``signal`` with noise. Each value of ``draw`` gives other noise."""
@@ -235,6 +236,16 @@ def check_paths(path: Path, overwrite: bool) -> Path:
     for each in (path, truth_path):
         check_output(each, overwrite)
     return truth_path
+
+
+def check_memory(protocol: Protocol, n_samples: float) -> None:
+    """Refuse a scan that holds more samples of each coil than there is room for beside its subject."""
+    n_bytes = 8 * protocol.n_coils * (4 * math.prod(map(len, object_axes(protocol))) + n_samples)
+    if n_bytes > (free := psutil.virtual_memory().available):
+        raise GpjcError(
+            f"this scan needs about {n_bytes / 1e9:.0f} GB of memory and {free / 1e9:.0f} are free; "
+            "lower --matrix or --coils"
+        )
 
 
 def scaled_error(found: Real, truth: Real) -> float:

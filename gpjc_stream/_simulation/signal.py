@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from gpjc_stream._host.threads import parallel_map
-from gpjc_stream._maths.model.encoding import Axes, Complex, Encoding, Integers, Real, grid_axes, phasor
+from gpjc_stream._maths.model.encoding import Axes, Complex, Integers, Real, grid_axes, phasor
 from gpjc_stream._simulation.fields import PhaseFunction
 
 _SAMPLES_AT_ONCE = 96
@@ -20,15 +20,18 @@ def fourier_terms(k: Real | Integers, positions: Real) -> Complex:
 
 
 def sum_signal(
-    coil_images: Complex, axes: Axes, encoding: Encoding, k: Integers, phase: PhaseFunction | None
+    coil_images: Complex, axes: Axes, kx: Real, k: Real | Integers, phase: PhaseFunction | None
 ) -> Complex:
-    """The ``(line, coil, sample)`` readouts of ``(coil, z, y, x)`` images on ``axes``, as an integral."""
+    """The ``(line, coil, sample)`` readouts of ``(coil, z, y, x)`` images on ``axes``, as an integral.
+
+    kx: ``(sample,)``. k: ``(line, 2)``, kz and ky.
+    """
     n_coils, n_z, n_y, n_x = coil_images.shape
     z, y, x = axes
     (kz, which_kz), (ky, which_ky) = (np.unique(column, return_inverse=True) for column in k.T)
     along_z, along_y = fourier_terms(kz, z) * math.prod(map(_step, axes)), fourier_terms(ky, y)
     n_rows = max(1, _VOXELS_AT_ONCE // n_x)
-    out = np.empty((len(k), n_coils, encoding.n_samples), np.complex64)
+    out = np.empty((len(k), n_coils, len(kx)), np.complex64)
 
     def sum_plane(plane: int, t: Real, along_x: Complex) -> Complex:
         rows = np.empty((n_y, len(t), n_coils), np.complex64)
@@ -48,13 +51,13 @@ def sum_signal(
         return np.asarray(along_y @ rows.reshape(n_y, -1))
 
     def sum_samples(first: int) -> None:
-        t = np.arange(first, min(first + _SAMPLES_AT_ONCE, encoding.n_samples), dtype=float)
-        along_x = fourier_terms(encoding.kx(t), x)
+        t = np.arange(first, min(first + _SAMPLES_AT_ONCE, len(kx)), dtype=float)
+        along_x = fourier_terms(kx[first : first + len(t)], x)
         planes = np.stack([sum_plane(plane, t, along_x) for plane in range(n_z)], axis=1)
         lines = (along_z @ planes)[which_ky, which_kz].reshape(len(k), len(t), n_coils)
         out[:, :, first : first + len(t)] = lines.transpose(0, 2, 1)
 
-    parallel_map(sum_samples, range(0, encoding.n_samples, _SAMPLES_AT_ONCE))
+    parallel_map(sum_samples, range(0, len(kx), _SAMPLES_AT_ONCE))
     return out
 
 

@@ -177,5 +177,6 @@ def test_an_acs_over_another_field_of_view(ratio):
 
 def acquire_at(scan, k, phase):
     """Lines between the whole ones."""
-    signal = sum_signal(scan._coil_images(scan._view), scan._axes, scan.encoding, k, phase)
+    kx = scan.encoding.kx(np.arange(scan.encoding.n_samples))
+    signal = sum_signal(scan._coil_images(scan._view), scan._axes, kx, k, phase)
     return scan._add_noise(signal, int(phase is None))

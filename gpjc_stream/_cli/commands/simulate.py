@@ -9,18 +9,21 @@ examples:
   gpjc simulate -o caipi.h5 --matrix 96x96x48 --sampling caipi --acceleration 3x2
   gpjc simulate -o cs.h5 --matrix 96x96x48 --field fronsac --sampling poisson --acceleration 8.5
   gpjc simulate -o hard.h5 --spikes 3 --motion 2 --motion-at -1
+  gpjc simulate -o rehearsal.h5 --sequence scan.seq --coils 32
 """
 
 from __future__ import annotations
 
 import argparse
-import math
 from dataclasses import fields
+from pathlib import Path
 
 from gpjc_stream._cli import options
 from gpjc_stream._cli.options import sizes
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._host.log import log
+
+_WITH_SEQUENCE = "output", "overwrite", "sequence", "n_coils", "snr", "seed", "head_size", "head_offset"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(name, help=text + shown, **details)  # type: ignore[arg-type]
 
     options.add_output(parser, "SCAN", ".h5, or .mrd for an MRD stream")
+    option("--sequence", "a Pulseq file to play, which decides the scan", metavar="SEQ", type=Path)
     option(
         "--matrix", "voxels; X is the readout", metavar="XxY[xZ]", type=sizes(int, 2, 3), default="128x128"
     )
@@ -68,11 +72,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    import psutil
-
     from gpjc_stream._host.progress import show_progress
-    from gpjc_stream._simulation import Protocol, simulate
-    from gpjc_stream._simulation.scan import check_paths
+    from gpjc_stream._simulation import Protocol, SimulatedScan, simulate
+    from gpjc_stream._simulation.played import PlayedScan
+    from gpjc_stream._simulation.scan import check_memory, check_paths
 
     n_x, n_y, n_z = (*args.matrix, 1)[:3]
     step_y, step_z = (*(args.acceleration or ((4,) if n_z == 1 else (2, 2))), 1)[:2]
@@ -96,15 +99,17 @@ def run(args: argparse.Namespace) -> None:
     if args.sampling == "caipi" and step_z == 1:
         raise GpjcError("CAIPI sampling needs a step along z too, as in --acceleration 3x2")
     truth_path = check_paths(args.output, args.overwrite)
+    if args.sequence:
+        add_arguments(parser := argparse.ArgumentParser())
+        usual = vars(parser.parse_args(["-o", ""]))
+        if any(value != getattr(args, name) for name, value in usual.items() if name not in _WITH_SEQUENCE):
+            raise GpjcError("--sequence decides the scan, and takes only --coils, --snr, --seed and --head-*")
+        scan: SimulatedScan = PlayedScan(args.sequence, protocol, log.warning)
+        scan.save(args.output, args.overwrite)
+        log.info("wrote the scan to %s, and its truth to %s", args.output, truth_path)
+        return
     n_lines = n_z * n_y / (step_z * step_y) + (1 + args.n_states) * min(n_z, acs[-1]) * min(n_y, acs[0])
-    n_voxels = math.prod(protocol.grid) * max(size_y, 1) * max(size_z, 1)
-    n_bytes = 8 * args.n_coils * (4 * n_voxels + (1 + args.n_echoes) * n_lines * n_x * args.oversampling)
-    if n_bytes > (free := psutil.virtual_memory().available):
-        raise GpjcError(
-            f"this scan needs about {n_bytes / 1e9:.0f} GB of memory and {free / 1e9:.0f} are free; "
-            "lower --matrix or --coils"
-        )
-
+    check_memory(protocol, (1 + args.n_echoes) * n_lines * n_x * args.oversampling)
     show_progress("simulating", 0, 3)
     scan = simulate(protocol)
     for done, block in enumerate(("standard_acs", "imaging"), 1):

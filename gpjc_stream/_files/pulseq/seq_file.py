@@ -32,6 +32,8 @@ class _Waveform:
         self._slopes = (last - first) / np.maximum(steps, 1e-12)
         self._moments = np.concatenate([[0], np.cumsum(steps * (first + last) / 2)])
         self.end, self.area = float(knots[-1]), float(self._moments[-1])
+        jumps = (first[1:] - last[:-1]) / np.maximum((steps[1:] + steps[:-1]) / 2, 1e-12)
+        self.peaks = np.abs(np.r_[first, last]).max(), np.abs(np.r_[self._slopes, jumps]).max()
 
     def moment(self, times: Floats) -> Floats:
         times = np.clip(times, self._knots[0], self.end)
@@ -41,11 +43,12 @@ class _Waveform:
 
 
 class Gradient:
-    """A waveform, which many may share, at an amplitude and after a delay."""
+    """A waveform, which many may share, at an amplitude and after a delay. peaks: its own and its slope's."""
 
     def __init__(self, waveform: _Waveform, amplitude: float, delay: float) -> None:
         self._waveform, self._amplitude, self._delay = waveform, amplitude, delay
         self.end, self.area = delay + waveform.end, amplitude * waveform.area
+        self.peaks = [abs(amplitude) * each for each in waveform.peaks]
 
     def moment(self, times: Floats) -> Floats:
         """The integral from the block's start, in cycles per metre."""

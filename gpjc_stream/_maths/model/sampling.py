@@ -76,6 +76,20 @@ def find_lattice(k: Integers, matrix: tuple[int, int, int]) -> Lattice | None:
     return None
 
 
+def describe_sampling(n_lines: int, matrix: tuple[int, int, int], lattice: Lattice | None) -> str:
+    """A sentence on a mask."""
+    n_z, n_y, n_x = matrix
+    size = f"{n_x}x{n_y}" + f"x{n_z}" * (n_z > 1)
+    if lattice is None:
+        pattern = "an irregular mask"
+    elif lattice.acceleration == 1:
+        pattern = "no gaps"
+    else:
+        steps = f"{lattice.step_y}" + f"x{lattice.step_z}" * (n_z > 1)
+        pattern = f"a lattice of {steps}" + f" with a CAIPI shift of {lattice.shift}" * (lattice.shift > 0)
+    return f"{n_lines} lines of a {size} matrix, {n_z * n_y / n_lines:.1f}x undersampled, with {pattern}."
+
+
 def _generated_by(k: Integers) -> Lattice:
     """The sparsest lattice through all these lines, by Euclid's algorithm on their differences."""
     step_z = step_y = shift = 0

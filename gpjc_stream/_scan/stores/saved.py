@@ -90,25 +90,41 @@ def save_calibrations(
                 archive.writestr(_entry(index, state), calibration_to_bytes(found.calibration, identity))
 
 
+def _read_entries(path: Path, name: str) -> dict[str, bytes]:
+    protect_input(path)
+    try:
+        if not path.is_file():
+            raise GpjcError(f"{name} does not exist")
+        with zipfile.ZipFile(path) as archive:
+            if any(entry.compress_type or entry.flag_bits & 1 for entry in archive.infolist()):
+                raise ValueError
+            if int(archive.read("version")) not in range(1, FORMAT_VERSION + 1):
+                raise GpjcError(f"{name} was written by a newer release")
+            return {entry: archive.read(entry) for entry in archive.namelist()}
+    except OSError as error:
+        raise GpjcError(f"{name} cannot be read: {error.strerror}") from None
+    except (zipfile.BadZipFile, EOFError, KeyError, NotImplementedError, ValueError):
+        raise GpjcError(f"{name} is damaged, or is not a calibration file") from None
+
+
+def middle_calibration(path: Path) -> tuple[SignalModel, list[float]]:
+    """That of a file's middle slice, and the ``(z, y, x)`` millimetres that its maps fill."""
+    name = f"the saved calibration {path}"
+    blobs = [blob for entry, blob in _read_entries(path, name).items() if entry != "version"]
+    try:
+        model, identity = calibration_from_bytes(blobs[len(blobs) // 2])
+        (x, y, z), (ratio,) = (json.loads(identity[key]) for key in ("field of view", "readout oversampling"))
+        return model, [float(z), float(y), x * ratio / model.encoding.oversampling]
+    except (LookupError, RecursionError, TypeError, ValueError):
+        raise GpjcError(f"{name} is damaged, or is not a calibration file") from None
+
+
 class SavedCalibrations:
     """An open calibration file. name: as the user gave it."""
 
     def __init__(self, path: Path, name: str, header: ScanHeader, settings: ScanSettings) -> None:
         self._name, self._header, self._settings = f"the saved calibration {name[-80:]!r}", header, settings
-        protect_input(path)
-        try:
-            if not path.is_file():
-                raise GpjcError(f"{self._name} (load_calibration) does not exist")
-            with zipfile.ZipFile(path) as archive:
-                if any(entry.compress_type or entry.flag_bits & 1 for entry in archive.infolist()):
-                    raise ValueError
-                if int(archive.read("version")) not in range(1, FORMAT_VERSION + 1):
-                    raise GpjcError(f"{self._name} was written by a newer release")
-                self._blobs = {entry: archive.read(entry) for entry in archive.namelist()}
-        except OSError as error:
-            raise GpjcError(f"{self._name} cannot be read: {error.strerror}") from None
-        except (zipfile.BadZipFile, EOFError, KeyError, NotImplementedError, ValueError):
-            raise GpjcError(f"{self._name} is damaged, or is not a calibration file") from None
+        self._blobs = _read_entries(path, self._name)
 
     def calibration_for(self, line: Acquired) -> SliceCalibration:
         """The calibration of an imaging line's slice and state, or an error that names the mismatch."""
