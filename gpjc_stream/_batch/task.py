@@ -10,7 +10,7 @@ from gpjc_stream._chain.context import Context
 from gpjc_stream._chain.runner import run_chain
 from gpjc_stream._files.atomic import claim_output, one_run
 from gpjc_stream._files.export.sidecar import RunNotes
-from gpjc_stream._files.outputs import save_images
+from gpjc_stream._files.outputs import ImageFiles
 from gpjc_stream._files.scans import open_scan
 from gpjc_stream._host.allocator import release_free_memory
 from gpjc_stream._mrd.notices import describe_failure
@@ -77,7 +77,7 @@ def reconstruct(task: Task, allowance: int) -> Outcome:
             context = _WorkerContext(scan.header_xml, task, allowance, warnings)
             with closing(run_chain(task.chain, context, scan, _QUEUE_BYTES, doubts=scan.doubts)) as results:
                 notes = RunNotes(task.chain.settings(), warnings)
-                save_images(results, [task.output], scan.header_xml, task.overwrite, notes=notes)
+                ImageFiles([task.output], task.overwrite, notes).write(results, scan.header_xml)
     except _NeedsMoreMemory as shortage:
         return Outcome(needed_bytes=shortage.args[0])
     except Exception as error:

@@ -77,13 +77,9 @@ class Trial:
 
 def measure(chain: Chain, context: Context, items: Iterable[object], slice_index: int | None) -> RawImage:
     """Run the chain as far as its calibration, and keep the first image, or the first of a slice."""
-    names = [step.classname for step in chain.steps]
-    if "CalibrationGadget" not in names:
-        raise GpjcError("the chain has no CalibrationGadget, so there is nothing to compare")
-    front = Chain(chain.steps[: names.index("CalibrationGadget") + 1])
     calibrations: dict[int, SignalModel] = {}
     lines, key = AveragedLines(), None
-    with closing(run_chain(front, context, items)) as results:
+    with closing(run_chain(chain.through_calibration(), context, items)) as results:
         for item in results:
             if isinstance(item, Calibrated):
                 calibrations[item.calibration_id] = item.calibration
@@ -97,11 +93,6 @@ def measure(chain: Chain, context: Context, items: Iterable[object], slice_index
     raise GpjcError(
         "the scan has no imaging lines" + ("" if slice_index is None else f" in slice {slice_index}")
     )
-
-
-def solver_settings(chain: Chain) -> SolverSettings:
-    """The chain's properties that bear on the solver."""
-    return SolverSettings.among(chain.values() | {"gfactor": False, "gfactor_replicas": None})
 
 
 def run_trial(scan: RawImage, method: str, factor: float | None, settings: SolverSettings) -> Trial:

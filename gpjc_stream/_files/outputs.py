@@ -3,11 +3,12 @@
 import itertools
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from operator import attrgetter
 from pathlib import Path
 
 from gpjc_stream._errors import GpjcError
-from gpjc_stream._files.atomic import claim_output, is_free, protect_input
+from gpjc_stream._files.atomic import claim_output, is_free
 from gpjc_stream._files.export import EXPORT_SUFFIXES, NIFTI_SUFFIXES, export_images
 from gpjc_stream._files.export.sidecar import RunNotes
 from gpjc_stream._files.scans import write_images
@@ -18,76 +19,69 @@ from gpjc_stream._mrd.notices import describe_failure
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".mrd")
 
 
-def check_outputs(paths: Sequence[Path], overwrite: bool, scan: Path, bids: bool = False) -> None:
-    """Refuse whatever would keep the images from being written."""
-    protect_input(scan)
-    for path in paths:
-        if path.suffix and not path.name.lower().endswith(_HDF5_SUFFIXES + EXPORT_SUFFIXES):
-            raise GpjcError(
-                f"cannot tell the format of {path}: use .h5, {', '.join(EXPORT_SUFFIXES)}, "
-                "or no suffix for a DICOM folder"
-            )
-        claim_output(path, overwrite)
-    if bids:
-        from gpjc_stream._files.export.bids import check_name
+@dataclass(frozen=True)
+class ImageFiles:
+    """Where a command's images go, and how."""
 
-        for path in [each for each in paths if each.name.lower().endswith(NIFTI_SUFFIXES)] or paths:
-            check_name(path, overwrite)
+    paths: Sequence[Path]
+    overwrite: bool = False
+    notes: RunNotes | None = None
+    bids: bool = False
 
+    def claim(self) -> None:
+        """Refuse whatever would keep the images from being written."""
+        for path in self.paths:
+            if path.suffix and not path.name.lower().endswith(_HDF5_SUFFIXES + EXPORT_SUFFIXES):
+                raise GpjcError(
+                    f"cannot tell the format of {path}: use .h5, {', '.join(EXPORT_SUFFIXES)}, "
+                    "or no suffix for a DICOM folder"
+                )
+            claim_output(path, self.overwrite)
+        if self.bids:
+            from gpjc_stream._files.export.bids import check_name
 
-def write_output(
-    path: Path,
-    images: Sequence[Image],
-    header_xml: str,
-    overwrite: bool,
-    notes: RunNotes | None = None,
-    bids: bool = False,
-) -> list[Path]:
-    """Write images in the format that the suffix names, and return the files that this takes."""
-    if path.suffix.lower() in _HDF5_SUFFIXES:
-        frame = attrgetter("head.repetition", "head.phase", "head.set", "head.contrast")
-        write_images(path, sorted(images, key=frame), header_xml, overwrite)  # echoes may end out of turn
-        return [path]
-    return export_images(path, images, header_xml, overwrite, notes, bids)
+            niftis = [each for each in self.paths if each.name.lower().endswith(NIFTI_SUFFIXES)]
+            for path in niftis or self.paths:
+                check_name(path, self.overwrite)
 
+    def write(
+        self, results: Iterable[object], header_xml: str, is_preparation: Callable[[], bool] = lambda: False
+    ) -> None:
+        """Write the images among ``results`` to every path.
 
-def save_images(
-    results: Iterable[object],
-    paths: Sequence[Path],
-    header_xml: str,
-    overwrite: bool,
-    is_preparation: Callable[[], bool] = lambda: False,
-    notes: RunNotes | None = None,
-    bids: bool = False,
-) -> None:
-    """Write the images among ``results`` to every path.
+        No image is a failure, unless the scan ``is_preparation`` for others, as a stored noise scan is.
+        If a failure comes before any file is written, the images so far go to a file whose name says so.
+        """
+        images: list[Image] = []
+        written = False
+        try:
+            images.extend(result for result in results if isinstance(result, Image))
+            if not images and is_preparation():
+                log.warning("this scan only prepares for later ones: it gives no image, so none is written")
+                return
+            if not images:
+                raise GpjcError("the scan gave no image: it has no imaging readouts, or the chain makes none")
+            for path in sorted(self.paths, key=lambda path: path.suffix.lower() not in _HDF5_SUFFIXES):
+                files = self._write_to(path, images, header_xml)
+                written = True
+                more = f" and {len(files) - 4} more files" * (len(files) > 4)
+                log.info("wrote %s to %s%s", _count(images), ", ".join(map(str, files[:4])), more)
+        except (Exception, KeyboardInterrupt) as error:
+            if written or not images or (kept := _rescue(images, self.paths[0], header_xml)) is None:
+                raise
+            note = f"kept {_count(images)} in {kept}"
+            if isinstance(error, KeyboardInterrupt):
+                raise KeyboardInterrupt(f"interrupted; {note}") from error
+            raise GpjcError(f"{describe_failure(error)}; {note}") from error
 
-    No image is a failure, unless the scan ``is_preparation`` for others, as a stored noise scan is.
-    If a failure comes before any file is written, the images so far go to a file whose name says so.
-    """
-    images: list[Image] = []
-    written = False
-    try:
-        for result in results:
-            if isinstance(result, Image):
-                images.append(result)
-        if not images and is_preparation():
-            log.warning("this scan only prepares for later ones: it gives no image, so none is written")
-            return
-        if not images:
-            raise GpjcError("the scan gave no image: it has no imaging readouts, or the chain makes none")
-        for path in sorted(paths, key=lambda path: path.suffix.lower() not in _HDF5_SUFFIXES):
-            files = write_output(path, images, header_xml, overwrite, notes, bids)
-            written = True
-            more = f" and {len(files) - 4} more files" * (len(files) > 4)
-            log.info("wrote %s to %s%s", _count(images), ", ".join(map(str, files[:4])), more)
-    except (Exception, KeyboardInterrupt) as error:
-        if written or not images or (kept := _rescue(images, paths[0], header_xml)) is None:
-            raise
-        note = f"kept {_count(images)} in {kept}"
-        if isinstance(error, KeyboardInterrupt):
-            raise KeyboardInterrupt(f"interrupted; {note}") from error
-        raise GpjcError(f"{describe_failure(error)}; {note}") from error
+    def _write_to(self, path: Path, images: Sequence[Image], header_xml: str) -> list[Path]:
+        """Write images in the format that the suffix names, and return the files that this takes."""
+        if path.suffix.lower() in _HDF5_SUFFIXES:
+            # Echoes may end out of turn.
+            frame = attrgetter("head.repetition", "head.phase", "head.set", "head.contrast")
+            write_images(path, sorted(images, key=frame), header_xml, self.overwrite)
+            return [path]
+        return export_images(path, images, header_xml, self.overwrite, self.notes, self.bids)
 
 
 def _rescue(images: Sequence[Image], beside: Path, header_xml: str) -> Path | None:

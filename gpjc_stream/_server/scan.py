@@ -12,7 +12,7 @@ from gpjc_stream._chain.context import Stage
 from gpjc_stream._doubts import Code
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._mrd.messages import ismrmrd
-from gpjc_stream._mrd.notices import one_line
+from gpjc_stream._mrd.notices import describe_failure, one_line
 from gpjc_stream._mrd.protocol import Close, Header, Image, Readout, Waveform, encode_parts
 from gpjc_stream._mrd.xml import parse_xml
 from gpjc_stream._server import worker_messages
@@ -260,10 +260,8 @@ class ServedScan:
     def _spool_guard(self, what: str) -> Iterator[None]:
         try:
             yield
-        except OSError as error:
-            self._spool_fault(what, error.strerror or str(error))
-        except GpjcError as error:
-            self._spool_fault(what, str(error))
+        except (OSError, GpjcError) as error:
+            self._spool_fault(what, describe_failure(error))
 
     def _spool_fault(self, what: str, reason: str) -> None:
         if what not in self._spool_faults:

@@ -12,7 +12,7 @@ from gpjc_stream._errors import GpjcError
 from gpjc_stream._files.export import export_images
 from gpjc_stream._files.export.sidecar import RunNotes
 from gpjc_stream._files.hdf5_images import read_series
-from gpjc_stream._files.outputs import write_output
+from gpjc_stream._files.outputs import ImageFiles
 from gpjc_stream._files.scans import open_scan, write_scan
 from gpjc_stream._mrd.messages import ismrmrd
 from gpjc_stream._scan.lines.header import read_header
@@ -243,7 +243,7 @@ def test_a_noise_scan_of_another_scale(scale, words):
 def test_a_file_has_the_echoes_in_order_whenever_they_ended(tmp_path):
     scan = scan_of(n_echoes=2)
     images = run(scan.header_xml(), scan.readouts()).images
-    write_output(tmp_path / "a.h5", images[::-1], scan.header_xml(), False)
+    ImageFiles([tmp_path / "a.h5"]).write(images[::-1], scan.header_xml())
     with h5py.File(tmp_path / "a.h5") as file:
         assert [image.head.contrast for image in read_series(file)] == [0, 1]
 

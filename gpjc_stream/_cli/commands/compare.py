@@ -60,7 +60,7 @@ def run(args: argparse.Namespace) -> None:
         whole = sweep.measure(chain, context, file, args.slice)
     model = whole.calibration
     scan = whole.undersampled(undersampling.mask(model.encoding.matrix[:2])) if undersampling else whole
-    settings = sweep.solver_settings(chain)
+    settings = SolverSettings.among(chain.values() | {"gfactor": False, "gfactor_replicas": None})
     size = SolverSize.foreseen(
         model.encoding, len(model.whitener), model.field.period if model.field else None, "none", None
     )

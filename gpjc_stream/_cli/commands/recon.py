@@ -32,17 +32,18 @@ def run(args: argparse.Namespace) -> None:
     gc.set_threshold(50_000)  # at Python's default of 700, it collects over and over while the libraries load
     defer_unused_imports()
     from gpjc_stream._files.export.sidecar import RunNotes
-    from gpjc_stream._files.outputs import check_outputs, save_images
+    from gpjc_stream._files.outputs import ImageFiles
 
-    check_outputs(args.output, args.overwrite, args.scan, args.bids)
     chain = options.chain_from(args)
+    files = ImageFiles(args.output, args.overwrite, notes := RunNotes(chain.settings()), args.bids)
+    files.claim()
     from gpjc_stream._chain.runner import run_chain
 
     saves = bool(chain.values().get("save_calibration"))
-    with RunNotes(chain.settings()).listening() as notes, options.scan_from(args) as scan:
-        context, header = TerminalContext(scan.header_xml), scan.header_xml
+    with notes.listening(), options.scan_from(args) as scan:
+        context = TerminalContext(scan.header_xml)
         items = with_progress("reading", scan, scan.fraction_read, context.progress)
         with closing(run_chain(chain, context, items, doubts=scan.doubts)) as results:
-            save_images(results, args.output, header, args.overwrite, lambda: saves, notes, args.bids)
+            files.write(results, scan.header_xml, lambda: saves)
     context.sum_up()
     log.info("finished in %.2f s", time.monotonic() - start)

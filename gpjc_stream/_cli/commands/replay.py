@@ -42,14 +42,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from gpjc_stream._client import Client, opening_messages, tls_context
     from gpjc_stream._files.export.sidecar import RunNotes
-    from gpjc_stream._files.outputs import check_outputs, save_images
+    from gpjc_stream._files.outputs import ImageFiles
     from gpjc_stream._mrd.messages import Readout, Waveform, ismrmrd
 
-    check_outputs(args.output, args.overwrite, args.scan, args.bids)
+    settings, only_noise = options.settings_from(args), True
+    files = ImageFiles(args.output, args.overwrite, notes := RunNotes(settings), args.bids)
+    files.claim()
     tls = tls_context(args.tls_ca, args.tls_cert, args.tls_key)
     client = Client(args.host, args.port, timeout_s=args.timeout, tls=tls)
-    settings, only_noise = options.settings_from(args), True
-    with RunNotes(settings).listening() as notes, options.scan_from(args, as_acquired=True) as scan:
+    with notes.listening(), options.scan_from(args, as_acquired=True) as scan:
 
         def items() -> Iterator[Readout | Waveform]:
             nonlocal only_noise
@@ -63,9 +64,8 @@ def run(args: argparse.Namespace) -> None:
 
         opening = opening_messages(args.chain, scan.header_xml, settings)
         with closing(client.exchange(opening, items(), args.realtime)) as images:
-            save_images(
-                images, args.output, scan.header_xml, args.overwrite, is_preparation, notes, args.bids
-            )
+            files.write(images, scan.header_xml, is_preparation)
+
     timing = client.timing
     lag = f", at most {timing.lag_s:.2f} s behind their time stamps" if args.realtime else ""
     log.info("sent %d readouts in %.2f s%s", timing.n_readouts, timing.sending_s, lag)

@@ -13,7 +13,7 @@ from xml.etree.ElementTree import Element
 
 from gpjc_stream._files.encoding_xml import APPLIED, parameter
 from gpjc_stream._files.export.stacks import Stack
-from gpjc_stream._host.log import log
+from gpjc_stream._host.log import Relay, log
 from gpjc_stream._mrd.xml import parse_xml
 
 _SOFTWARE = "gpjc-stream"
@@ -39,17 +39,11 @@ class RunNotes:
     warnings: list[str] = field(default_factory=list)
 
     @contextmanager
-    def listening(self) -> Iterator[RunNotes]:
+    def listening(self) -> Iterator[None]:
         """Add the warnings that are logged meanwhile."""
-        warnings = self.warnings
-
-        class Listener(logging.Handler):
-            def emit(self, record: logging.LogRecord) -> None:
-                warnings.append(record.getMessage())
-
-        log.addHandler(listener := Listener(logging.WARNING))
+        log.addHandler(listener := Relay(lambda _, message: self.warnings.append(message), logging.WARNING))
         try:
-            yield self
+            yield
         finally:
             log.removeHandler(listener)
 
