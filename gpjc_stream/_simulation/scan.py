@@ -1,7 +1,5 @@
 """A simulated scan: its readouts, and the truth behind them."""
 
-from __future__ import annotations
-
 import math
 from functools import cached_property, lru_cache
 from pathlib import Path

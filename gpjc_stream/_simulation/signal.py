@@ -1,7 +1,5 @@
 """The signal equation, summed over every voxel at every sample. Nothing relies on a period."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

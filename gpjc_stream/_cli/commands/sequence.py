@@ -8,8 +8,6 @@ examples:
   gpjc sequence -o slices.seq --matrix 192x192 --fov-mm 230x230x4 --slices 20 --acceleration 4 --tr-ms 250
 """
 
-from __future__ import annotations
-
 import argparse
 import math
 from dataclasses import fields

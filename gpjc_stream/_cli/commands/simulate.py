@@ -12,8 +12,6 @@ examples:
   gpjc simulate -o rehearsal.h5 --sequence scan.seq --coils 32
 """
 
-from __future__ import annotations
-
 import argparse
 from dataclasses import fields
 from pathlib import Path

@@ -1,7 +1,5 @@
 """The JSON beside a NIfTI file: BIDS keys for the timing, and how the image was made."""
 
-from __future__ import annotations
-
 import json
 import logging
 import math

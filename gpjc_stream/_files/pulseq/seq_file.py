@@ -1,7 +1,5 @@
 """The text of a Pulseq file, versions 1.2 to 1.5, as tables. Times are seconds, and gradients Hz/m."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass, field
 from functools import cache
