@@ -102,3 +102,6 @@ def test_version_1_stays_readable(tmp_path):
     result = run(HEADER, parts_of(scan).imaging, load_calibration=tmp_path / "one")
     assert scan.error(result.image) < 0.03
     assert result.warnings == ["an old doubt"]
+    from_twix = edit(parts_of(scan).imaging, patient_table_position=(0, 0, -1630015))
+    result = run(labelled(scan.header_xml(), "BADCEFGH"), from_twix, load_calibration=tmp_path / "one")
+    assert scan.error(result.image) < 0.03

@@ -2,7 +2,8 @@
 
 A file is an uncompressed ZIP archive. It holds ``version``, the format's number as text, and
 ``slice-<counter>[-state-<value>][-reversed]`` for each state, in the form of ``calibration_to_bytes``.
-Version 1 has one state in each slice.
+Version 1 has one state in each slice. One without ``in channel order`` may be of a Siemens file that was
+read without its table position, and with its coil labels in the protocol's order.
 """
 
 from __future__ import annotations
@@ -84,6 +85,7 @@ def save_calibrations(
                 facts = _facts(found.layout, asdict(found.placement), found.dwell_us)
                 identity = {name: json.dumps(values) for name, values in facts.items()}
                 identity["coil labels"] = json.dumps(header.coil_labels)
+                identity["in channel order"] = "true"
                 identity["doubts"] = json.dumps(found.doubts)
                 identity["state counter"] = state_counter
                 identity["presumed plain"] = json.dumps(found.presumed_plain)
@@ -146,6 +148,9 @@ class SavedCalibrations:
         except (KeyError, OverflowError, RecursionError, TypeError, ValueError):
             raise GpjcError(f"{self._name} is damaged, or is not a calibration file") from None
 
+        if "in channel order" not in identity and not saved["table position"].any():
+            saved["table position"] = np.array(placement.patient_table_position)
+            labels = () if sorted(labels) == sorted(self._header.coil_labels) else labels
         self._check_coils(len(calibration.whitener), labels, len(line.data))
         for name, values in _facts(line.layout, asdict(placement), dwell_us).items():
             if len(values) != len(saved[name]) or not np.abs(saved[name] - values).max() <= _TOLERANCES[name]:
