@@ -27,10 +27,8 @@ def core_limit(root: Path = Path("/")) -> int:
 
 def memory_limit(root: Path = Path("/")) -> int:
     """Bytes of physical memory, or the lowest limit."""
-    import psutil
-
     limits = _cgroup_limits(root, "memory", ["memory.limit_in_bytes"], ["memory.max"])
-    return min([psutil.virtual_memory().total, *(limit for (limit,) in limits)])
+    return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *(limit for (limit,) in limits)])
 
 
 def default_budget() -> int:

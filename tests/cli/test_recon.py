@@ -117,5 +117,13 @@ import numpy
 assert "numpy.testing._private" not in sys.modules
 from numpy.testing import assert_equal
 assert assert_equal is numpy.testing.assert_equal
+import io, ismrmrd, scipy.fft
+assert not {"scipy.special._ufuncs", "xsdata"} & set(sys.modules)
+assert numpy.isfinite(scipy.fft.fht(numpy.ones(8), 0.1, 0.5)).all()
+conditions = ismrmrd.xsd.experimentalConditionsType(H1resonanceFrequency_Hz=123)
+header = ismrmrd.xsd.ismrmrdHeader(experimentalConditions=conditions)
+if hasattr(ismrmrd, "ProtocolSerializer"):
+    ismrmrd.ProtocolSerializer(stream := io.BytesIO()).serialize(header)
+    assert b">123<" in stream.getvalue()
 """
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -11,11 +11,11 @@ example:
 from __future__ import annotations
 
 import argparse
-import gc
 import math
 
 from gpjc_stream._cli import options
 from gpjc_stream._errors import GpjcError
+from gpjc_stream._host.imports import defer_unused_imports
 from gpjc_stream._host.log import log
 from gpjc_stream._host.progress import forecasting, show_progress
 
@@ -47,7 +47,7 @@ def run(args: argparse.Namespace) -> None:
         if getattr(args, flag):
             raise GpjcError(f"-{flag} ({meaning}) is not supported; use -w, or bart wave")
 
-    gc.set_threshold(50_000)  # as in recon
+    defer_unused_imports(("scipy.special",))
     import numpy as np
 
     from gpjc_stream._api.like_bart import wave_image

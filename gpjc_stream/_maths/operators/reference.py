@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import fft, sparse
+from scipy import fft
 
 from gpjc_stream._host.threads import n_threads, parallel_map
 from gpjc_stream._maths.compress.virtual_maps import VirtualMaps
@@ -33,6 +33,8 @@ class ReferenceOperator(Operator):
         self._recentre = np.exp(2j * np.pi * turns).astype(np.complex64)[:, None]
 
     def _forward(self, image: Complex) -> Complex:
+        from scipy import sparse  # slow to import
+
         image, maps = image.reshape(self._maps.support.shape), self._maps
         folded = np.empty((maps.grid.n_folds, self.data_shape[0], maps.n_maps), np.complex64)
         for fold in range(len(folded)):
