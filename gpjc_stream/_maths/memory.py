@@ -12,7 +12,7 @@ from gpjc_stream._maths.model.calibration import SignalModel
 from gpjc_stream._maths.model.cycles import Cycles
 from gpjc_stream._maths.model.encoding import Encoding
 from gpjc_stream._maths.model.sampling import Lattice
-from gpjc_stream._maths.solvers.lattice import FACTORED_BYTES
+from gpjc_stream._maths.solvers.lattice import FACTORED_BYTES, INVERTED_BYTES
 
 _OCCUPIED = 0.7
 """The share of the field of view that a head's mask takes, at the most."""
@@ -78,6 +78,6 @@ class SolverSize:
         factored = 0.0
         if self.lattice and cycles.repeats:
             members = self.unknowns * self.lattice.acceleration * cycles.period / self.encoding.oversampling
-            factored = min(FACTORED_BYTES, 5 * n_unknowns * members)
+            factored = min(FACTORED_BYTES, 5 * n_unknowns * members) + min(INVERTED_BYTES, 4 * maps)
         working = max(_VOXEL_BYTES * n_voxels, factored + _VOXEL_BYTES / 3 * n_voxels)
         return int(maps + nodes + working + _DATA_COPIES * n_lines * self.line_bytes)

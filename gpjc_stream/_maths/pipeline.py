@@ -71,7 +71,8 @@ def prepare(group: GroupModel, first_k: Integers, settings: SolverSettings) -> N
     matrix = group.calibration.encoding.matrix
     lattice = foresee_lattice(first_k, matrix)
     with single_threaded_blas():
-        group.maps(*plan_solve([(group, first_k)], settings, [lattice]).size)
+        plan = plan_solve([(group, first_k)], settings, [lattice])
+        group.maps(*plan.size).keep(iterating=plan.solver != "direct")
         group.noise(lattice or typical_lattice(matrix))
 
 

@@ -23,7 +23,6 @@ class Solving:
 
     def __init__(self, settings: SolverSettings) -> None:
         self._settings = settings
-        self._systems: LatticeSystems | None = None
         self._fista: tuple[ImageProblem, Fista] | None = None
 
     def work_ahead(self, problem: ImageProblem) -> bool:
@@ -76,9 +75,10 @@ class Solving:
         wanted = LatticeSystems(
             problem.maps, problem.plan.lattices, problem.levels.damping(self._settings.lambda_l2)
         )
-        if self._systems is None or not self._systems.equals(wanted):
-            self._systems = wanted
-        return self._systems
+        group = problem.parts[0].group
+        if not (isinstance(group.systems, LatticeSystems) and group.systems.equals(wanted)):
+            group.systems = wanted
+        return group.systems
 
     def _fista_on(self, problem: ImageProblem) -> Fista:
         earlier, steps = self._fista or (None, None)

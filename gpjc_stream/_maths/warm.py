@@ -9,6 +9,7 @@ import numpy as np
 from gpjc_stream._maths import pipeline
 from gpjc_stream._maths.model.calibration import CoilMaps, Field, SignalModel
 from gpjc_stream._maths.model.encoding import Encoding, Lines
+from gpjc_stream._maths.problem import ImageProblem
 from gpjc_stream._maths.simd import has_jit
 from gpjc_stream._maths.solvers.settings import SolverSettings
 
@@ -44,8 +45,8 @@ def warm_kernels() -> None:
     lines = Lines(k, np.ones((len(k), 1, 8), np.complex64))
     parts = pipeline.compress([(calibration, lines)], "none")
     _load_interpolation()
-    for solver in ("fista", "lsqr"):
-        pipeline.solve(parts, SolverSettings(solver, iterations=1))
+    pipeline.solve(parts, SolverSettings("fista", iterations=1))
+    ImageProblem(parts).operator.normal(np.ones(shape))
     parts[0].group.maps(*shape[:2]).is_large = True
     on_lattice = replace(parts[0], k=np.array([[0, 0], [0, 2]]))
     pipeline.solve([on_lattice], SolverSettings("direct"))

@@ -10,6 +10,7 @@ from gpjc_stream._chain.config import load_chain
 from gpjc_stream._chain.runner import run_chain
 from gpjc_stream._maths import pipeline
 from gpjc_stream._maths.compress import virtual_maps
+from gpjc_stream._maths.compress.group import GroupModel
 from gpjc_stream._maths.model.sampling import foresee_lattice
 from gpjc_stream._maths.solvers.settings import SolverSettings
 from gpjc_stream._maths.solving import Solving
@@ -40,7 +41,9 @@ def with_and_without(protocol, order=slice(None), n_late=3):
     return (
         scan,
         pipeline.solve([part], settings, solving=image.solving),
-        pipeline.solve([part], settings),
+        pipeline.solve(
+            [replace(part, group=GroupModel(part.group.calibration, part.group.compression))], settings
+        ),
         image,
     )
 
@@ -48,8 +51,22 @@ def with_and_without(protocol, order=slice(None), n_late=3):
 def test_systems_that_were_factored_during_the_scan_give_the_same_image():
     _, early, late, image = with_and_without(CAIPI)
 
-    assert len(image.solving._systems._factored) == 8
+    assert len(image._problem.parts[0].group.systems._factored) == 8
     assert np.linalg.norm(early.image - late.image) < 1e-4 * np.linalg.norm(late.image)
+
+
+@pytest.mark.parametrize("worth_compiling", [0, np.inf])
+def test_later_images_reuse_the_factors_of_the_second(monkeypatch, worth_compiling):
+    monkeypatch.setattr(virtual_maps, "_WORTH_COMPILING", worth_compiling)
+    scan = simulate(CAIPI)
+    (part,) = pipeline.compress([(true_calibration(scan), scan.imaging)])
+    first = pipeline.solve([part], SolverSettings())
+    assert not part.group.systems._factored
+    for turn in (1j, -1):
+        later = pipeline.solve([replace(part, data=part.data * np.complex64(turn))], SolverSettings())
+        assert len(part.group.systems._factored) == 8
+        assert np.linalg.norm(later.image - turn * first.image) < 1e-4 * np.linalg.norm(first.image)
+        assert later.convergence == pytest.approx(first.convergence, rel=1e-3)
 
 
 def test_fista_that_ran_during_the_scan_ends_sooner_at_the_same_error():

@@ -17,11 +17,15 @@ from gpjc_stream._maths.model.sampling import Lattice
 
 
 class GroupModel:
-    """The model of one state of the modulation. It keeps what it computes, for every image that uses it."""
+    """The model of one state of the modulation. It keeps what it computes, for every image that uses it.
+
+    systems: the direct solver's, of the latest image.
+    """
 
     def __init__(self, calibration: SignalModel, compression: Compression) -> None:
         self.calibration, self.compression = calibration, compression
         self._maps: VirtualMaps | None = None
+        self.systems: object = None
         self._noise = {each[0]: each[1:] for each in [compression.foreseen] if each}
 
     def compress(self, lines: Lines, n_averages: float = 1) -> GroupLines:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import math
 from dataclasses import dataclass
 from functools import partial
@@ -81,14 +82,14 @@ def choose_nodes(
         exact = np.ascontiguousarray(exact).reshape(len(inside), -1).view(np.float32)
         fine, allowed = (z, y, x)[axis], _TOLERANCE**2 * inside.sum()
         nodes = partial(Nodes.spanning, fine[0], fine[-1])
-        count = TAPS + 2
-        while count < 0.8 * len(fine):
+
+        def will_do(count: int) -> bool:
             tried = nodes(count, fine)
-            error = tried.matrix() @ (nodes(len(fine), tried.at).matrix() @ exact) - exact
-            if np.square(error).reshape(*inside.shape, -1).sum(axis=2)[inside].sum() <= allowed:
-                return nodes(count, axes[axis])
-            count = math.ceil(1.1 * count)
-        return nodes(len(fine), axes[axis])
+            error = (tried.matrix() @ nodes(len(fine), tried.at).matrix()) @ exact - exact
+            return bool(np.square(error).reshape(*inside.shape, -1).sum(axis=2)[inside].sum() <= allowed)
+
+        counts = [*range(TAPS + 2, math.ceil(0.8 * len(fine))), len(fine)]
+        return nodes(counts[bisect.bisect(counts[:-1], False, key=will_do)], axes[axis])
 
     found = parallel_map(along, range(3))
     return found if len(support) * math.prod(len(each.at) for each in found) < support.sum() / 2 else None

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import blas, lapack
 
 from gpjc_stream._errors import GpjcError
-from gpjc_stream._host.threads import parallel_map
-from gpjc_stream._maths.compress.gfactor import inverse_normal, variance
-from gpjc_stream._maths.model.alias_sets import batches, set_numbers
+from gpjc_stream._maths.model.alias_sets import set_numbers
 from gpjc_stream._maths.model.calibration import SignalModel
 from gpjc_stream._maths.model.cycles import Cycles
-from gpjc_stream._maths.model.encoding import Complex, Integers, Mask, Real, phasor
+from gpjc_stream._maths.model.encoding import Complex, Real, phasor
 from gpjc_stream._maths.model.encoding_vectors import EncodingVectors, Voxels
 from gpjc_stream._maths.model.grid import Grid
 from gpjc_stream._maths.model.sampling import Lattice
@@ -41,7 +41,7 @@ class Probe:
         across = 64 if min(n_z, n_y) == 1 else 24
         n_folds = min(cycles.n_folds, math.ceil(1.5 * across * encoding.oversampling / cycles.period))
         grid = Grid.of(encoding, cycles, *lattice.padded(min(n_z, across), min(n_y, across)), n_folds)
-        voxels = Voxels.of(calibration.support(grid.axes()))
+        voxels = Voxels.of(support := calibration.support(grid.axes()))
         if not len(voxels.x):
             raise GpjcError("the calibration's object mask is empty: the standard ACS shows no signal")
 
@@ -52,13 +52,18 @@ class Probe:
             numbers, sets[: math.ceil(len(sets) * min(_N_JUDGED_VOXELS, most / 3) / len(numbers))]
         )
         others = np.sort(generator.permutation(np.flatnonzero(~judged))[:most])
-        chosen = voxels.take(np.concatenate([np.flatnonzero(judged), others]))
+        by_set = np.flatnonzero(judged)[np.argsort(numbers[judged], kind="stable")]
+        chosen = voxels.take(np.concatenate([by_set, others]))
         vectors = EncodingVectors(calibration, cycles, grid.axes(), chosen)
         self.coils, self.waves, self.judged = vectors.coils, vectors.waves(), slice(int(judged.sum()))
         self._places = np.stack([grid.axes()[0][chosen.z], grid.axes()[1][chosen.y]])
-        self._batches = [batch[1:] for batch in batches(numbers[judged], 500)]
+        ends = np.cumsum(np.unique(numbers[judged], return_counts=True)[1]).tolist()
+        self._sets = [slice(*each) for each in itertools.pairwise([0, *ends])]
         self._whole = self._variances(self.coils, self.waves.reshape(-1, len(chosen.x)))
-        self.gfactor = math.sqrt(np.minimum(self._whole, _HOPELESS).mean())
+        # Where tissue is given many sets for want of knowing which, only their sum means anything.
+        n_sets = support.sum(0).max((0, 1))[chosen.x[self.judged]] / max(1, len(calibration.bands))
+        self._known = n_sets <= max(2, n_sets.min())
+        self.gfactor = self._mean_gfactor(self._whole)
 
     def gfactor_with(self, others: Sequence[tuple[Probe, tuple[int, int]]]) -> float:
         """That of several states together. others: their probes, and their lattices' offsets from it."""
@@ -66,8 +71,10 @@ class Probe:
             each.waves * phasor(-2 * np.pi * np.array(offset) @ self._places) for each, offset in others
         ]
         waves = np.concatenate([self.waves, *turned]).reshape(-1, self.coils.shape[1])
-        variances = self._variances(self.coils, waves / np.float32(math.sqrt(1 + len(others))))
-        return math.sqrt(np.minimum(variances, _HOPELESS).mean())
+        return self._mean_gfactor(self._variances(self.coils, waves / np.float32(math.sqrt(1 + len(others)))))
+
+    def _mean_gfactor(self, variances: Real) -> float:
+        return math.sqrt(np.minimum(variances[self._known], _HOPELESS).mean())
 
     def noise_ratio(self, *factors: Complex) -> float:
         """The noise with ``(map, judged voxel)`` maps or their factors, over that without compression.
@@ -78,7 +85,15 @@ class Probe:
         return math.sqrt(max(variances.sum() / self._whole.sum(), (variances / self._whole).mean()))
 
     def _variances(self, *factors: Complex) -> Real:
-        def of(batch: tuple[Integers, Mask]) -> Real:
-            return variance(inverse_normal(factors, *batch, _DAMPING))[batch[1]]
-
-        return np.concatenate(parallel_map(of, self._batches))
+        """``(judged voxel,)``. They include the aliasing that the damping leaves, so none looks too quiet."""
+        first, *others = (np.asfortranarray(each[:, self.judged], np.complex64) for each in factors)
+        variances = np.empty(first.shape[1])
+        for members in self._sets:
+            normal = blas.cherk(1, first[:, members], trans=2)
+            for each in others:
+                normal *= blas.cherk(1, each[:, members], trans=2)
+            normal.T.flat[:: len(normal) + 1] += _DAMPING
+            factor, has_failed = lapack.cpotrf(normal, overwrite_a=True)
+            rows = lapack.ctrtri(factor, overwrite_c=True)[0]
+            variances[members] = 1 / _DAMPING if has_failed else np.square(np.abs(rows)).sum(1)
+        return variances

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import threading
 from collections.abc import Callable
 from functools import cached_property
 
@@ -50,6 +51,7 @@ class VirtualMaps:
         )
         self.starts = np.cumsum([0, *(len(fold.z) for fold in self.folds)])
         self._kept: list[NDArray[np.int16]] = []
+        self._spare: dict[int, NDArray[np.int16]] = {}
         self._table: tuple[list[Nodes], Real] | None = None
         self.is_large = (
             has_jit() and self.starts[-1] * self.n_maps * compression.depths.sum() > _WORTH_COMPILING
@@ -84,12 +86,14 @@ class VirtualMaps:
     def keep(self, iterating: bool = False) -> None:
         """Compute and hold the folds, as far as the memory for that goes; the rest are made when needed.
 
-        iterating: whether they are needed often. If they cannot be interpolated, all are then held.
+        iterating: whether they are needed often. If they cannot be interpolated, all are then held; if
+            they can, none is held otherwise, for fresh memory costs more than interpolating.
         """
-        if self.compression.cycles.repeats:
+        if self.compression.cycles.repeats and (iterating or self._table is None):
             fitting = int(np.searchsorted(self.starts[1:] * 4 * N_LANES * self.n_blocks, KEPT_BYTES, "right"))
             n_kept = self.grid.n_folds if iterating and self._table is None else fitting
             folds = range(len(self._kept), n_kept)
+            self._spare = {} if folds else self._spare
             # Small folds are evaluated together, for each evaluation reads all of the coil maps.
             size = max(1, min(_TOGETHER * len(self.folds) // self.starts[-1], -(-len(folds) // n_threads())))
             for some in parallel_map(
@@ -121,16 +125,25 @@ class VirtualMaps:
         )  # fmt: skip
 
     def packed(self, fold: int) -> NDArray[np.int16]:
-        """Every `block` of a fold."""
-        return self._kept[fold] if fold < len(self._kept) else self._made(range(fold, fold + 1))[0]
+        """Every `block` of a fold; good until the thread's next call."""
+        if fold < len(self._kept):
+            return self._kept[fold]
+        if (thread := threading.get_ident()) not in self._spare:
+            self._spare[thread] = self._room(int(np.diff(self.starts).max()))
+        return self._made(range(fold, fold + 1), self._spare[thread])[0]
 
-    def _made(self, folds: range) -> list[NDArray[np.int16]]:
+    def _room(self, n_voxels: int) -> NDArray[np.int16]:
+        room = np.empty(self.n_blocks * n_voxels * 2 * N_LANES + 32, np.int16)
+        return room[-room.ctypes.data % 64 // 2 :]  # to start on a cache line
+
+    def _made(self, folds: range, room: NDArray[np.int16] | None = None) -> list[NDArray[np.int16]]:
         """`packed` for each of these folds. Spare lanes are zero."""
         made = []
-        for fold in folds:
-            n_values = self.n_blocks * len(self.folds[fold].y) * 2 * N_LANES
-            room = np.empty(n_values + 32, np.int16)  # to start on a cache line
-            made.append(room[-room.ctypes.data % 64 // 2 :][:n_values].reshape(self.n_blocks, -1, N_LANES, 2))
+        for n_voxels in (len(self.folds[fold].y) for fold in folds):
+            values = (self._room(n_voxels) if room is None else room)[
+                : self.n_blocks * n_voxels * 2 * N_LANES
+            ]
+            made.append(values.reshape(self.n_blocks, -1, N_LANES, 2))
         if self._table is None:
             self._evaluate(folds, made)
         else:

@@ -1,6 +1,7 @@
 """The small sets of voxels that regular sampling lays over each other."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft
@@ -44,8 +45,13 @@ def _on_lattice(lattice: Lattice, grid: Grid, k: Integers) -> tuple[tuple[Intege
     n_z, n_y = grid.n_z // lattice.step_z, grid.n_y // lattice.step_y
     a = (k[:, 1] - lattice.origin_y) // lattice.step_y % n_y
     b = (k[:, 0] - lattice.origin_z - a * lattice.shift) // lattice.step_z % n_z
-    shear = np.exp(2j * np.pi * lattice.shift / grid.n_z * np.outer(np.arange(n_z), np.arange(n_y)))
-    return (b, a), shear.astype(np.complex64)[..., None]
+    return (b, a), _shear(lattice.shift / grid.n_z, n_z, n_y)
+
+
+@lru_cache(maxsize=8)
+def _shear(turns: float, n_z: int, n_y: int) -> Complex:
+    shear = np.exp(2j * np.pi * turns * np.outer(np.arange(n_z), np.arange(n_y)))
+    return np.asarray(shear[..., None], np.complex64)
 
 
 def origin_phase(lattice: Lattice, grid: Grid) -> Complex:
@@ -60,8 +66,9 @@ def batches(numbers: Integers, n_voxels: int) -> Iterator[tuple[Integers, Intege
 
     Yields the ``(set,)`` numbers, the ``(set, member)`` voxels, and which members are real and not padding.
     """
-    order = np.argsort(numbers, kind="stable")
-    sets, starts, sizes = np.unique(numbers[order], return_index=True, return_counts=True)
+    order = np.argsort(numbers.astype(np.min_scalar_type(numbers.max(initial=0))), kind="stable")  # by radix
+    sets = np.flatnonzero(counts := np.bincount(numbers))
+    sizes, starts = counts[sets], (np.cumsum(counts) - counts)[sets]
     by_size = np.argsort(-sizes, kind="stable")
     done = 0
     while done < len(sets):

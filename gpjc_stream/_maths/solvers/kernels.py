@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 from gpjc_stream._maths.compress.virtual_maps import UNIT
-from gpjc_stream._maths.model.encoding import Complex, Integers, Mask, Real
+from gpjc_stream._maths.model.encoding import Complex, Integers, Mask
 from gpjc_stream._maths.simd import N_LANES
 from gpjc_stream._maths.simd.jit import inline, kernel
 from gpjc_stream._maths.simd.lanes import (
     PACKED_GAIN,
+    WIDTH,
     Buffer,
     add_product,
     conjugate,
@@ -35,12 +38,12 @@ def factor(
     damping: float,
     out: Complex,
     columns: Buffer,
-    lower: Real,
+    lower: Buffer,
 ) -> None:
     """Cholesky factors of a batch of alias sets' damped normal matrices.
 
     maps: a fold's ``(block, voxel, lane, 2)``. out: ``(set, the lower triangle row by row)``.
-    columns: room for one set's maps. lower: room for its factor, ``(real | imaginary, member, member)``.
+    columns, lower: room for one set's maps and for its factor, each with three members to spare.
     """
     n_blocks, n_voxels = maps.shape[:2]
     for index in range(len(members)):
@@ -50,35 +53,50 @@ def factor(
                 column = load_packed(maps, block * n_voxels + voxels[count])
                 store(columns, count * n_blocks + block, column * _SCALE)
             count += 1
-        for member in range(count):
-            for block in range(n_blocks):
-                prefetch_packed(maps, block * n_voxels + later[member])
-            if member % 2 == 0:
-                _two_rows(columns, n_blocks, member, min(member + 1, count - 1), lower)
-            row_re, row_im, at = lower[0, member], lower[1, member], member * (member + 1) // 2
-            for other in range(member + 1):
-                re, im, other_re, other_im = row_re[other], row_im[other], lower[0, other], lower[1, other]
-                for k in range(other):
-                    re -= row_re[k] * other_re[k] + row_im[k] * other_im[k]
-                    im -= row_im[k] * other_re[k] - row_re[k] * other_im[k]
-                if other < member:
-                    row_re[other], row_im[other] = re / other_re[other], im / other_re[other]
-                else:  # rounding must not make a singular system indefinite
-                    row_re[other], row_im[other] = np.sqrt(max(re, 0.0) + damping), 0.0
-                out[index, at + other] = complex(row_re[other], row_im[other])
+        height = (count + N_LANES - 1) // N_LANES  # of the factor's columns, whose rows lie in the lanes
+        for at in range(count * height):
+            store(lower, at, zero())
+        for first in range(0, count, 4):
+            for member in range(first, min(first + 4, len(later))):
+                for block in range(n_blocks):
+                    prefetch_packed(maps, block * n_voxels + later[member])
+            _four_columns(columns, n_blocks, first, count, lower, height)
+        for one in range(count):
+            at = _place(one, one, height)
+            pivot = np.float32(np.sqrt(max(lower[at], 0.0) + damping))  # rounding must not make it indefinite
+            for block in range(one * height + one // N_LANES, (one + 1) * height):
+                store(lower, block, load(lower, block) * (np.float32(1) / pivot))
+            out[index, one * (one + 3) // 2] = pivot
+            for two in range(one + 1, count):
+                at = _place(two, one, height)
+                entry = np.complex64(complex(lower[at], lower[at + np.uintp(N_LANES)]))
+                out[index, np.uintp(two * (two + 1) // 2 + one)] = entry
+                for block in range(two // N_LANES, height):
+                    left = load(lower, two * height + block)
+                    left = add_product(left, load(lower, one * height + block), -entry.conjugate())
+                    store(lower, two * height + block, left)
 
 
 @inline
-def _two_rows(columns: Buffer, n_blocks: int, one: int, two: int, lower: Real) -> None:
-    """Of the normal matrix, up to its diagonal. Two at once keep the processor's multipliers busy."""
-    for other in range(two + 1):
-        first = second = zero()
+def _place(row: int, column: int, height: int) -> Any:
+    """Of an entry's real part."""
+    return np.uintp(column * height * WIDTH + (row & -N_LANES) * 2 + (row & N_LANES - 1))
+
+
+@inline
+def _four_columns(columns: Buffer, n_blocks: int, first: int, count: int, lower: Buffer, height: int) -> None:
+    """Of the normal matrix, from its diagonal down. Four at once keep the processor's multipliers busy."""
+    for row in range(first, count):
+        a = b = c = d = zero()
         for block in range(n_blocks):
-            column = load(columns, other * n_blocks + block)
-            first = add_product(first, conjugate(load(columns, one * n_blocks + block)), column)
-            second = add_product(second, conjugate(load(columns, two * n_blocks + block)), column)
-        for row, entry in ((one, total(first)), (two, total(second))):
-            lower[0, row, other], lower[1, row, other] = entry.real, entry.imag
+            own, other = conjugate(load(columns, row * n_blocks + block)), first * n_blocks + block
+            a = add_product(a, load(columns, other), own)
+            b = add_product(b, load(columns, other + n_blocks), own)
+            c = add_product(c, load(columns, other + 2 * n_blocks), own)
+            d = add_product(d, load(columns, other + 3 * n_blocks), own)
+        for offset, entry in ((0, total(a)), (1, total(b)), (2, total(c)), (3, total(d))):
+            at = _place(row, first + offset, height)
+            lower[at], lower[at + np.uintp(N_LANES)] = entry.real, entry.imag
 
 
 @kernel

@@ -20,7 +20,7 @@ from gpjc_stream._maths.simd import N_LANES
 from gpjc_stream._maths.solvers.lsqr import lsqr
 
 _BATCH_VALUES = 2**16
-FACTORED_BYTES = 1 << 30
+FACTORED_BYTES, INVERTED_BYTES = 1 << 30, 1 << 24
 _LEAST_PIVOT = 1e-5
 """Well above the rounding errors of a normal matrix in single precision."""
 
@@ -54,21 +54,30 @@ class LatticeSystems:
         self._first_phase, *others = (origin_phase(lattice, self._grid) for lattice in lattices)
         self._compiled = len(maps) == 1 and maps[0].is_large and maps[0].compression.cycles.repeats
         self._factored: list[list[tuple[_Batch, Complex]]] = []
+        self._is_reused = False
         self._phases = [phase * self._first_phase.conj() for phase in others]
 
     def equals(self, other: LatticeSystems) -> bool:
         return (self._maps, self._lattices, self._damping) == (other._maps, other._lattices, other._damping)
 
     def factor_some(self) -> bool:
-        """Factor the systems of some more folds, which needs no data. False once memory allows no more."""
+        """Factor the systems of some more folds, which needs no data. False once memory allows no more.
+
+        Small systems are inverted instead, and only once they have served one image.
+        """
         folds = range(len(self._factored), self._grid.n_folds)[: n_threads()]
         held = sum(factors.nbytes for fold in self._factored for _, factors in fold)
-        if not (folds and self._compiled) or held > FACTORED_BYTES:
+        if self._compiled:
+            if not folds or held > FACTORED_BYTES:
+                return False
+            self._maps[0].keep(iterating=True)
+        elif not (folds and self._is_reused) or self._inverted_bytes() > INVERTED_BYTES:
             return False
-        self._factored += parallel_map(
-            lambda fold: list(self._factors(fold, self._maps[0].packed(fold))), folds
-        )
+        self._factored += parallel_map(lambda fold: list(self._factors(fold)), folds)
         return True
+
+    def _inverted_bytes(self) -> int:
+        return 16 * sum(int(each.starts[-1]) * each.n_maps for each in self._maps)
 
     def solve(
         self,
@@ -81,6 +90,9 @@ class LatticeSystems:
 
         iterations: of LSQR; None runs each batch of systems until it has converged.
         """
+        while direct and self._is_reused and self.factor_some():
+            pass
+        self._is_reused = True
         grid, cycles = self._grid, [each.compression.cycles for each in self._maps]
         k = [at for at, _ in lines]
         folded = [each.fold(data) for each, (_, data) in zip(cycles, lines, strict=True)]
@@ -100,7 +112,8 @@ class LatticeSystems:
             # What each iteration had left to gain, over what remains in the end.
             return [_energy(left), *(history - history[-1] for history in histories)]
 
-        by_fold = parallel_map(solve_fold, range(grid.n_folds))
+        folds, is_quick = range(grid.n_folds), direct and self._factored and not self._compiled
+        by_fold = list(map(solve_fold, folds)) if is_quick else parallel_map(solve_fold, folds)
         total = np.zeros(max(len(history) for histories in by_fold for history in histories))
         for remaining, *histories in by_fold:
             total += remaining
@@ -127,7 +140,14 @@ class LatticeSystems:
         self, fold: int, left: Complex, image: Complex, direct: bool, iterations: int | None
     ) -> list[Real]:
         """Fill in a fold of the image, leave the residual of its ``(set, row)`` data, and return LSQR's."""
-        voxels, columns_of = self._maps[0].folds[fold], self._columns(fold)
+        voxels = self._maps[0].folds[fold]
+        if direct and fold < len(self._factored):
+            for (sets, members, real), (columns, inverse) in self._factored[fold]:
+                found = (inverse @ left[sets, :, None])[..., 0]
+                image[voxels.take(members[real])] = found[real]
+                left[sets] -= (found[:, None] @ columns)[:, 0]
+            return []
+        columns_of = self._columns(fold)
 
         def solve(batch: _Batch) -> Real:
             sets, members, real = batch
@@ -145,15 +165,25 @@ class LatticeSystems:
 
         return parallel_map(solve, self._batches(fold))
 
-    def _factors(self, fold: int, packed: NDArray[np.int16]) -> Iterator[tuple[_Batch, Complex]]:
+    def _factors(self, fold: int) -> Iterator[tuple[_Batch, Complex]]:
+        """Cholesky factors for `_substitute`, or else each batch's columns and their pseudo-inverse."""
+        if self._compiled:
+            yield from self._cholesky(fold, self._maps[0].packed(fold))
+            return
+        for batch in self._batches(fold):
+            columns = self._columns(fold)(*batch[1:])
+            yield batch, np.stack([columns, np.linalg.solve(gram(columns, self._damping), columns.conj())])
+
+    def _cholesky(self, fold: int, packed: NDArray[np.int16]) -> Iterator[tuple[_Batch, Complex]]:
         from gpjc_stream._maths.simd.lanes import scratch_buffer  # Numba is slow to import
         from gpjc_stream._maths.solvers.kernels import factor
 
         for batch in self._batches(fold):
             n_sets, size = batch[1].shape
             out = np.empty((n_sets, size * (size + 1) // 2), np.complex64)
-            room = scratch_buffer("columns", size * len(packed)), np.empty((2, size, size))
-            factor(packed, *batch[1:], max(self._damping, _LEAST_PIVOT), out, *room)
+            columns = scratch_buffer("columns", (size + 3) * len(packed))
+            lower = scratch_buffer("factor", (size + 3) * -(-size // N_LANES))
+            factor(packed, *batch[1:], max(self._damping, _LEAST_PIVOT), out, columns, lower)
             yield batch, out
 
     def _substitute(self, fold: int, data: Complex, image: Complex) -> Complex:
@@ -165,7 +195,7 @@ class LatticeSystems:
         left[:, : maps.n_maps] = data
         packed, values = maps.packed(fold), np.empty(len(maps.folds[fold].y), np.complex64)
         ready = fold < len(self._factored)
-        for (sets, members, real), factors in self._factored[fold] if ready else self._factors(fold, packed):
+        for (sets, members, real), factors in self._factored[fold] if ready else self._cholesky(fold, packed):
             out = np.empty((len(sets) + 1, members.shape[1]), np.complex64)
             substitute(packed, sets, members, real, factors, left, out)
             values[members[real]] = out[:-1][real]
@@ -175,7 +205,7 @@ class LatticeSystems:
     def _batches(self, fold: int) -> list[_Batch]:
         voxels, n_rows = self._maps[0].folds[fold], sum(each.n_maps for each in self._maps)
         numbers = set_numbers(self._lattices[0], self._grid, voxels.z, voxels.y)
-        return list(batches(numbers, _BATCH_VALUES // n_rows))
+        return list(batches(numbers, _BATCH_VALUES * (8 if self._compiled else 1) // n_rows))
 
     def _columns(self, fold: int) -> Callable[[Integers, Mask], Complex]:
         """A function that gives the ``(set, member, row)`` systems of a batch: the rows of every group."""
