@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import chain, groupby
+from operator import attrgetter
 
 import numpy as np
 
@@ -32,7 +33,7 @@ from gpjc_stream._scan.items import (
 )
 from gpjc_stream._scan.memory import MemoryPlan, plan_memory
 
-_MOST_AT_ONCE = 128
+_MOST_AT_ONCE = 256
 """Lines that have queued up are compressed together, on all cores."""
 _STEPS = Kind("whole steps such as 4 or 4x3", lambda text: parse_sizes(text, int, 1, 2))
 
@@ -73,7 +74,8 @@ class CompressionGadget(Gadget):
             items = undersampling.applied(items)
         for item in items:
             if isinstance(item, Run):
-                for calibration_id, lines in groupby(item, lambda line: line.calibration_id):
+                owner = attrgetter("calibration_id")  # slices may take turns
+                for calibration_id, lines in groupby(sorted(item, key=owner), owner):
                     yield from self._take(calibration_id, list(lines))
             elif isinstance(item, Calibrated):
                 yield from self._calibrated(item)

@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 from typing import TypeVar
@@ -85,3 +85,12 @@ def parallel_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -
         if min(len(items := list(items)), n_threads()) == 1:  # which leaves the pool to any loop inside it
             return [function(item) for item in items]
         return list(_pool(os.getpid()).map(function, items))
+
+
+def in_background(function: Callable[[], _Result], is_wanted: bool = True) -> "Future[_Result]":
+    """``function()`` on one of the cores, or at once. It may wait for what was begun before it."""
+    if is_wanted and n_threads() > 1:
+        return _pool(os.getpid()).submit(function)
+    done: Future[_Result] = Future()
+    done.set_result(function())
+    return done

@@ -179,19 +179,27 @@ def _products(data: Complex) -> Real:
     return np.asarray(parts.T @ parts)
 
 
+@lru_cache(maxsize=16)
+def _hypotheses(n_samples: int, core: int, power: float) -> tuple[Real, list[Integers], Real]:
+    """Each band's precision, every burst, and ``(band, burst, core, core)`` inverses of their blocks."""
+    precisions = np.array([_precision(n_samples, edge, power) for edge in _EDGES])
+    runs = [sliding_window_view(np.arange(_CORE), length) for length in _LENGTHS]
+    bursts = [np.zeros(0, int), *(core + each for some in runs for each in some)]
+    weights, first = np.zeros((len(_EDGES), len(bursts), _CORE, _CORE)), 1
+    for some in runs:
+        rows, columns, which = some[:, :, None], some[:, None, :], np.arange(len(some))[:, None, None]
+        weights[:, first + which, rows, columns] = np.linalg.inv(precisions[:, core + rows, core + columns])
+        first += len(some)
+    return precisions, bursts, weights
+
+
 def _explain(products: Real, core: int, power: float, least: float) -> tuple[Integers, float, float]:
     """The burst's samples, if any, the band's edge, and the noise that is left, ``least`` or more."""
-    precisions = np.array([_precision(len(products), edge, power) for edge in _EDGES])
-    weighted = precisions @ products @ precisions
-    bursts: list[Integers] = [np.zeros(0, int)]
-    explained = [np.zeros((len(_EDGES), 1))]
-    for length in _LENGTHS:
-        runs = sliding_window_view(np.arange(core, core + _CORE), length)
-        block = (slice(None), runs[:, :, None], runs[:, None, :])
-        explained.append(np.linalg.solve(precisions[block], weighted[block]).trace(axis1=2, axis2=3))
-        bursts += list(runs)
+    precisions, bursts, weights = _hypotheses(len(products), core, power)
+    rows = precisions[:, core : core + _CORE]
+    explained = np.einsum("ebij,eij->eb", weights, rows @ products @ rows.swapaxes(1, 2))
     total = np.tensordot(precisions, products, 2)[:, None]
-    left = np.maximum(total - np.concatenate(explained, axis=1), 1e-14 * total)
+    left = np.maximum(total - explained, 1e-14 * total)
     n_empty, lengths = precisions.trace(axis1=1, axis2=2)[:, None], np.array([len(each) for each in bursts])
     variance = max(least, float(np.where(n_empty - lengths > 7, left / (n_empty - lengths), np.inf).min()))
     costs = left / variance - _BAND_COST * n_empty + _BURST_COST * lengths + _EVIDENCE * (lengths > 0)

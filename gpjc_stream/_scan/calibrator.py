@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
+from concurrent.futures import Future
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeAlias
 
 from gpjc_stream._chain.context import Context, Stage
 from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._errors import GpjcError
+from gpjc_stream._host.threads import in_background
 from gpjc_stream._maths.calibrate.coil_fit import CoilFit, learn_coils
 from gpjc_stream._maths.calibrate.estimate import Estimate, MissingAcsError, estimate_field
 from gpjc_stream._maths.calibrate.evidence import Evidence
@@ -80,8 +84,10 @@ Calibrations: TypeAlias = dict[State, SliceCalibration]
 class SliceCalibrator:
     """Each step runs once its lines are there. Once the scan is over, each succeeds or raises.
 
+    Among several slices, the steps run in the background until the slice's first imaging line needs them.
+
     likely: the scan's, for one waveform serves all slices: the nominal field, and then the latest good one.
-    width: as in `CoilFit`; the least until the coils are learnt.
+    width: the least, as in `CoilFit`.
     """
 
     def __init__(
@@ -93,10 +99,15 @@ class SliceCalibrator:
         width: float = 1,
     ) -> None:
         self._context, self._store, self._noise, self._likely = context, store, noise, likely
-        self.width = width
-        self._learnt: tuple[AcsLines, CoilFit] | None = None
-        self._estimates: dict[State, tuple[Layout, Sources, Estimate]] = {}
+        self._width = width
+        self._learnt: tuple[AcsLines, Future[CoilFit]] | None = None
+        self._estimates: dict[State, tuple[Layout, Sources, Future[Estimate]]] = {}
         self._models: dict[State, tuple[SignalModel, bool]] = {}
+
+    @property
+    def width(self) -> float:
+        """That of the coils, once they are learnt."""
+        return self._learnt[1].result().width if self._learnt else self._width
 
     def has_coils(self) -> bool:
         """Learn the noise and the coils if they are not known and the standard ACS is complete."""
@@ -111,35 +122,50 @@ class SliceCalibrator:
                 objection = "it is given a PSF" if settings.psf else "the scan announces a modulation period"
             else:
                 dwell_us = (store.imaging or standard.first).head.sample_time_us
-                whitener = self._noise.whitener(lines, encoding, dwell_us)
-                if unproven and may_be_modulated(lines, whitener, encoding):
+                self._whitener = self._noise.whitener(lines, encoding, dwell_us)
+                if unproven and may_be_modulated(lines, self._whitener, encoding):
                     objection = "its imaging lines look modulated"
                 else:
-                    with self._context.stage("coil maps", standard.first.key):
-                        plain = standard.borrowed or settings.unmodulated
-                        self._learnt = standard, learn_coils(lines, whitener, encoding, plain, self.width)
-                        self.width = self._learnt[1].width
+                    learn = partial(self._learn, standard)
+                    self._learnt = standard, in_background(learn, is_one_of_several(standard.first))
         if not self._learnt and (over or (objection and store.blocks)):  # else a proper block may follow
             raise MissingAcsError(_no_standard(store, objection))
         return bool(self._learnt)
+
+    def _learn(self, standard: AcsLines) -> CoilFit:
+        with self._context.stage("coil maps", standard.first.key):
+            plain = standard.borrowed or self._store.settings.unmodulated
+            encoding = standard.first.layout.encoding
+            return learn_coils(standard.lines, self._whitener, encoding, plain, self._width)
 
     def calibration(self, state: State) -> SliceCalibration | None:
         """A state's, once its field and the imaging lines' layout are known."""
         assert self._learnt is not None
         store, standard = self._store, self._learnt[0]
-        layout, sources, estimate = self._estimates.get(state, (None, None, None))
+        is_placed = store.imaging or store.progress is Progress.SCAN_OVER
+        layout, sources, job = self._estimates.get(state, (None, None, None))
+        if job and not is_placed:
+            return None
+        estimate = job.result() if job else None
         if layout and store.imaging and not _is_alike(layout, store.imaging.layout):
             estimate = None
         if not (estimate and estimate.model) and (sources := store.sources(state, standard)):
             layout = (store.imaging or (sources.pairs[0][1] if sources.pairs else standard).first).layout
-            estimate = self._estimate(state, sources, layout, estimate)
-            self._estimates[state] = layout, sources, estimate
-        is_placed = store.imaging or store.progress is Progress.SCAN_OVER
+            # A slice that has no field to start from goes ahead, and the others start from its field.
+            can_wait = not is_placed and state in self._likely and is_one_of_several(standard.first)
+            job = in_background(self._estimator(state, sources, layout, estimate), can_wait)
+            self._estimates[state], estimate = (layout, sources, job), None if can_wait else job.result()
+        if (
+            estimate
+            and (fit := estimate.fit)
+            and fit.field
+            and fit.field.sampled is None
+            and not estimate.doubts
+        ):
+            self._likely[state] = fit.field
         if not (is_placed and layout and sources and estimate and estimate.model):
             return None
         del self._estimates[state]
-        if (fit := estimate.fit) and fit.field and fit.field.sampled is None and not estimate.doubts:
-            self._likely[state] = fit.field
         estimate = self._on_one_reference(state, sources, estimate)
         assert estimate.model is not None
         first = sources.pairs[0][1].first if sources.pairs else store.imaging or standard.first
@@ -182,28 +208,36 @@ class SliceCalibrator:
         self._models[state] = model, is_measured and was_measured
         return estimate
 
-    def _estimate(self, state: State, sources: Sources, layout: Layout, before: Estimate | None) -> Estimate:
+    def _estimator(
+        self, state: State, sources: Sources, layout: Layout, before: Estimate | None
+    ) -> Callable[[], Estimate]:
+        """The fit, which no longer looks at the store."""
         assert self._learnt is not None
-        (standard, coils), name = self._learnt, self._name(state)
-        if before is None:
-            ratios = fov_ratios(standard, layout)
-            before = Estimate(coils if (ratios == 1).all() else rescale_coils(coils, ratios))
+        (standard, learnt), name = self._learnt, self._name(state)
         for plain, waved in sources.pairs:
             if is_blank(waved.lines.data):
                 raise GpjcError(f"the modulated ACS of {name} is all zero")
             if (fov_ratios(plain, waved.first.layout)[:2] != 1).any():
                 raise GpjcError(f"the standard and the modulated ACS of {name} differ in field of view")
-        start = time.monotonic()
-        untold = untold_states(self._store.labelled_modulated(state), name, coils.whitener)
-        try:
-            estimate = estimate_field(before, self._evidence(state, sources, layout))
-        except GpjcError as error:
-            raise GpjcError(untold) if untold else error from None
-        if untold and estimate.disagreement:
-            raise GpjcError(untold)
-        if estimate.fit is not before.fit or estimate.declined != before.declined:
-            self._context.observe(Stage("field", start, time.monotonic(), str(standard.first.key)))
-        return estimate
+        untold, evidence = self._untold(state), self._evidence(state, sources, layout)
+
+        def fit() -> Estimate:
+            coils, ratios, start = learnt.result(), fov_ratios(standard, layout), time.monotonic()
+            known = before or Estimate(coils if (ratios == 1).all() else rescale_coils(coils, ratios))
+            try:
+                estimate = estimate_field(known, evidence)
+            except GpjcError as error:
+                raise GpjcError(untold) if untold else error from None
+            if untold and estimate.disagreement:
+                raise GpjcError(untold)
+            if estimate.fit is not known.fit or estimate.declined != known.declined:
+                self._context.observe(Stage("field", start, time.monotonic(), str(standard.first.key)))
+            return estimate
+
+        return fit
+
+    def _untold(self, state: State) -> str:
+        return untold_states(self._store.labelled_modulated(state), self._name(state), self._whitener)
 
     def _evidence(self, state: State, sources: Sources, layout: Layout) -> Evidence:
         store, settings, standard = self._store, self._store.settings, sources.standard
@@ -241,7 +275,7 @@ class SliceCalibrator:
 
     def _doubts_of_the_acs(self, state: State, layout: Layout, sources: Sources) -> list[Doubt]:
         assert self._learnt is not None
-        (standard, coils), name = self._learnt, self._name(state)
+        standard, coils, name = self._learnt[0], self._learnt[1].result(), self._name(state)
         ratios = fov_ratios(standard, layout)
         texts = [shortened(waved, layout) for _, waved in sources.pairs]
         if leaves_tissue_unseen(coils.maps, ratios):
@@ -249,13 +283,15 @@ class SliceCalibrator:
                 f"the ACS of {name} covers less of the subject than the image, so the coil maps are "
                 "only continued beyond it"
             )
-        elif coils.wrap and (ratios != 1).any():
+        elif (wrap := coils.wrap or (coils.body and coils.body.wrap)) and (ratios != 1).any():
             texts.append(
-                f"in the ACS of {name}, {coils.wrap}, which is modelled only if the ACS has the "
+                f"in the ACS of {name}, {wrap}, which is modelled only if the ACS has the "
                 "image's field of view, so expect artefacts"
             )
-        untold = untold_states(self._store.labelled_modulated(state), name, coils.whitener)
-        coded = [*((Code.OTHER_ACS, text) for text in dict.fromkeys(texts)), (Code.STATES, untold)]
+        coded = [
+            *((Code.OTHER_ACS, text) for text in dict.fromkeys(texts)),
+            (Code.STATES, self._untold(state)),
+        ]
         return [Doubt(code, text) for code, text in coded if text]
 
 
@@ -275,6 +311,11 @@ class NoiseCalibrator:
         encoding, dwell_us = line.layout.encoding, line.head.sample_time_us
         model = SignalModel(encoding, self._noise.whitener(lines, encoding, dwell_us), NO_MAPS, None)
         return SliceCalibration(model, line.layout, placement_of(line.head), dwell_us)
+
+
+def is_one_of_several(line: Acquired) -> bool:
+    """Whether its slice is better given one core than all. A volume's steps use them all."""
+    return line.layout.encoding.matrix[0] == 1 and line.layout.space.count("slice") > 1
 
 
 def _is_alike(one: Layout, other: Layout) -> bool:

@@ -1,17 +1,25 @@
 """A slice's imaging lines on their way through the calibration."""
 
 from collections.abc import Iterator
+from concurrent.futures import Future
 from dataclasses import replace
 from typing import TypeAlias
 
 from gpjc_stream._chain.context import Context
 from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._errors import GpjcError
-from gpjc_stream._maths.calibrate.estimate import MissingAcsError, checked_on
+from gpjc_stream._host.threads import in_background
+from gpjc_stream._maths.calibrate.estimate import Estimate, MissingAcsError, checked_on
 from gpjc_stream._maths.thresholds import SAME_PLACE
 from gpjc_stream._scan.acs.choosing import Progress
 from gpjc_stream._scan.bands import BandCalibrator, with_bands
-from gpjc_stream._scan.calibrator import Calibrations, NoiseCalibrator, SliceCalibration, SliceCalibrator
+from gpjc_stream._scan.calibrator import (
+    Calibrations,
+    NoiseCalibrator,
+    SliceCalibration,
+    SliceCalibrator,
+    is_one_of_several,
+)
 from gpjc_stream._scan.events import Fitted
 from gpjc_stream._scan.given import GivenArrays
 from gpjc_stream._scan.items import Calibrated, ImageComplete, ImageKey, Placement
@@ -55,6 +63,7 @@ class SliceRun:
         self.whole: list[tuple[OpenImage, list[str]]] = []
         self.open: dict[ImageKey, set[State]] = {}
         self._reversed: dict[int, bool] = {}
+        self._checks: dict[State, Future[Estimate | None]] = {}
 
     @property
     def first(self) -> SliceCalibration | None:
@@ -98,20 +107,24 @@ class SliceRun:
 
     def _check(self, state: State) -> Iterator[Calibrated]:
         """Check a state's field against its central lines, which have already gone on to be compressed."""
-        found = self.found[state]
-        if found.unchecked and (lines := self.store.central_lines(state, anyhow=bool(self.whole))):
-            self.found[state] = replace(found, unchecked=None)
-            with self._context.stage("field check", self.store.first[state].key):
-                better = checked_on(lines, found.unchecked, found.calibration, len(self.found) == 1)
+        found, first = self.found[state], self.store.first[state]
+        if (estimate := found.unchecked) and (lines := self.store.central_lines(state, bool(self.whole))):
+            self.found[state], is_alone = replace(found, unchecked=None), len(self.found) == 1
+
+            def check() -> Estimate | None:
+                with self._context.stage("field check", first.key):
+                    return checked_on(lines, estimate, found.calibration, is_alone)
+
+            self._checks[state] = in_background(check, is_one_of_several(first) and not self.whole)
+        if not self.found[state].unchecked:
+            self.store.forget_centre(state)
+        if state in self._checks and (self.whole or not is_one_of_several(first)):
+            better = self._checks.pop(state).result()
             if better and better.model and better.fit:
                 changes = {"calibration": better.model, "fit": better.fit, "doubts": better.doubts}
                 self.found[state] = replace(self.found[state], **changes)  # type: ignore[arg-type]
                 self._context.observe(Fitted(found.calibration_id, better.fit))
-                yield Calibrated(
-                    found.calibration_id, self._given.applied(better.model, self.store.first[state])
-                )
-        if not self.found[state].unchecked:
-            self.store.forget_centre(state)
+                yield Calibrated(found.calibration_id, self._given.applied(better.model, first))
 
     def _calibrate(self, progress: Progress) -> Iterator[Calibrated]:
         store, source = self.store, self._source

@@ -95,20 +95,21 @@ def fit_field(
     check_period(period, encoding.n_samples)
     with single_threaded_blas():
         blocks = _blocks(standard, modulated, whitener, encoding)
-        ghosts = ghosting(blocks)
+        near = search_from(blocks, likely) if likely and likely.sampled is None else None
+        is_expected = near is not None and near.misfit.of_signal < CLEAN < DOUBTFUL < near.misfit.unmodulated
+        ghosts = np.inf if is_expected else ghosting(blocks)
         if ghosts < -GHOSTS and looks_modulated(standard, whitener, encoding, modulated):
             raise _swapped()
-        plain = without_modulation(blocks)
-        if plain.misfit.of_signal < CLEAN and abs(ghosts) < 2 * GHOSTS:
+        plain = without_modulation(blocks) if abs(ghosts) < 2 * GHOSTS else None
+        if plain and plain.misfit.of_signal < CLEAN:
             return _no_field(plain, standard, whitener)
-        near = search_from(blocks, likely) if likely and likely.sampled is None else None
         if best := _best_form(blocks, period, near, harmless):
             if ghosts < -GHOSTS:
                 raise _swapped()
             return _aperiodic(best) if isinstance(best, AperiodicFit) else _checked(best, period)
         if ghosts < -CLEAR_GHOSTS:
             raise _swapped()
-        if plain.misfit.of_signal < 2 * DOUBTFUL and abs(ghosts) < 2 * GHOSTS:
+        if plain and plain.misfit.of_signal < 2 * DOUBTFUL:
             return _no_field(plain, standard, whitener)
     suspicion = (
         "the period was not found (set period_samples)"
