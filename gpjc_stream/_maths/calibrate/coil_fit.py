@@ -1,15 +1,17 @@
 """What the standard ACS alone teaches, and the model that it makes with a field."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 from scipy import ndimage
 
 from gpjc_stream._maths import thresholds
 from gpjc_stream._maths.calibrate.coils.maps import Wraps, estimate_coil_maps
 from gpjc_stream._maths.calibrate.field.fit import FieldFit
 from gpjc_stream._maths.calibrate.modulation_checks import readout_extent, widen
+from gpjc_stream._maths.calibrate.wrapping.body import Body
 from gpjc_stream._maths.calibrate.wrapping.sets import sets_with_rim
-from gpjc_stream._maths.calibrate.wrapping.wrap import Wrap, find_wrap
+from gpjc_stream._maths.calibrate.wrapping.wrap import Wrap, find_wraps
 from gpjc_stream._maths.model.calibration import CoilMaps, MapSet, SignalModel
 from gpjc_stream._maths.model.encoding import Complex, Encoding, Lines
 
@@ -18,6 +20,7 @@ from gpjc_stream._maths.model.encoding import Complex, Encoding, Lines
 class CoilFit:
     """width: the fields of view along x that are modelled. Side bands would fold in any signal left outside.
     wrap: None unless tissue crosses the edge of the field of view along y or z.
+    body: the same for neck and shoulders.
     has_moved: whether the subject has since the standard ACS, so that the mask needs a margin.
     is_within: as in `FieldFit`.
     """
@@ -26,6 +29,7 @@ class CoilFit:
     width: float
     maps: CoilMaps
     wrap: Wrap | None = None
+    body: Body | None = None
     has_moved: bool = False
     is_within: bool = False
 
@@ -36,6 +40,17 @@ class CoilFit:
     def modelled(self, encoding: Encoding) -> Encoding:
         """The scan's encoding over the modelled width."""
         return widen(encoding, self.width)
+
+    def without_body(self) -> "CoilFit":
+        """The scan as those mixtures of coils see it that are blind to the body."""
+        if self.body is None:
+            return self
+        blind, centre = self.body.blind, self.body.wrap.centre
+        mixing = (blind @ centre.mixtures).astype(np.complex64)
+        maps = self.body.cut_from(replace(self.maps, values=np.tensordot(mixing, self.maps.values, 1)))
+        block, unmixed = replace(centre.block, data=blind @ centre.block.data), blind @ blind.conj().T
+        wrap = self.wrap and replace(self.wrap, centre=replace(centre, block=block, mixtures=unmixed))
+        return replace(self, whitener=mixing @ self.whitener, maps=maps, wrap=wrap, body=None)
 
 
 def learn_coils(
@@ -48,7 +63,8 @@ def learn_coils(
     width = max(width, 1.0 if plain else readout_extent(standard, whitener, encoding))
     modelled = widen(encoding, width)
     maps = estimate_coil_maps(standard, whitener, modelled)
-    return CoilFit(whitener, width, maps, find_wrap(standard, whitener, modelled, maps))
+    wrap, body = find_wraps(standard, whitener, modelled, maps, width)
+    return CoilFit(whitener, width, maps, wrap, Body(body) if body else None)
 
 
 def assemble(
@@ -60,6 +76,9 @@ def assemble(
     if coils.wrap and coils.is_within:
         sets = sets_with_rim(coils.maps, coils.wraps)
     sets = sets or (coils.wrap.map_sets(field, modelled) if coils.wrap else (MapSet(coils.maps),))
+    if body := coils.body:
+        heads = (replace(each, coils=body.cut_from(each.coils)) for each in sets)
+        sets = (*heads, *body.wrap.map_sets(field, modelled))
     if coils.has_moved:
         sets = tuple(map(_with_margin, sets))
     first, *further = sets if displacement is None else (each.displaced(displacement) for each in sets)

@@ -78,7 +78,7 @@ def estimate_field(estimate: Estimate, evidence: Evidence) -> Estimate:
     agree = sample is not None and lines_agree(standard, sample, whitener)
     suspect = sample is not None and not agree and may_be_modulated(sample, whitener, modelled, standard)
     needed = suspect or (not agree and (announced or bool(estimate.disagreement)))
-    is_last_word = sample and (agree or (evidence.is_final and not evidence.centre))
+    is_last_word = sample and (agree or (evidence.is_final and not evidence.centre and not suspect))
     if is_last_word and may_be_modulated(standard, whitener, evidence.encoding):
         raise _modulated_standard(evidence)
     if agree and not announced:
@@ -112,13 +112,17 @@ def checked_on(lines: Lines, estimate: Estimate, model: SignalModel, is_alone: b
     is_alone: whether no other state relies on the model's coil maps.
     """
     assert estimate.fit is not None
-    unmoved = model
+    coils, body = estimate.coils.without_body(), estimate.coils.body
+    unmoved = seen = model
+    if body:
+        unmoved = seen = replace(assemble(coils, estimate.fit, model.encoding, True), field=model.field)
     if is_alone and model.displacement is not None:
-        unmoved = assemble(estimate.coils, replace(estimate.fit, displacement=None), model.encoding, True)
+        unmoved = assemble(coils, replace(estimate.fit, displacement=None), model.encoding, True)
     is_suspect = model.displacement is not None or estimate.fit.residual > CLEAN or estimate.coils.has_moved
     still = unmoved if is_suspect and unmoved.displacement is None else None
-    if (fit := refine_on_lines(lines, model, still)) is None:
+    if (fit := refine_on_lines(lines, seen, still)) is None:
         return None
+    fit = body.reached_by(fit) if body else fit
     if fit.has_moved and is_alone:  # what the blocks unfolded between them is then in doubt
         model = assemble(replace(estimate.coils, has_moved=True), fit, model.encoding, is_widened=True)
     model = replace(model, field=fit.field, displacement=fit.displacement)
@@ -133,12 +137,13 @@ def _after(
     if estimate.model or source in estimate.declined:
         return estimate
     try:
-        fit = replace(fit_with(estimate.coils, evidence), source=source)
+        fit = replace(fit_with(estimate.coils.without_body(), evidence), source=source)
     except NoFitError as error:
         return replace(estimate, declined={**estimate.declined, source: str(error)})
     if fit.field is None:
         return replace(estimate, fit=fit, declined={**estimate.declined, source: ""})
     has_moved = fit.has_moved or bool(estimate.disagreement)
+    fit = estimate.coils.body.reached_by(fit) if estimate.coils.body else fit
     return _concluded(
         replace(
             estimate,

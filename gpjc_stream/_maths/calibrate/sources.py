@@ -34,8 +34,11 @@ def from_projections(coils: CoilFit, evidence: Evidence) -> FieldFit:
     """Each wave from one row of k-space without it and with it."""
 
     def fit_row(axis: int, plain: Lines, waved: Lines, flat: Encoding, period: float | None) -> FieldFit:
-        wraps = False, coils.wraps[axis]
-        fit = fit_wrapped_field(plain, waved, coils.whitener, flat, period, wraps, with_maps=False)
+        wraps, likely = (False, coils.wraps[axis]), evidence.likely
+        if likely:
+            row = likely.coefficients.swapaxes(1 + axis, 2)[:, :1]
+            likely = replace(likely, coefficients=row) if row[:, :, 1:].any() else None
+        fit = fit_wrapped_field(plain, waved, coils.whitener, flat, period, wraps, False, likely)
         return fit if coils.wraps[axis] else replace(fit, is_within=True)
 
     modelled = coils.modelled(evidence.encoding)

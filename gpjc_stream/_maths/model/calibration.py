@@ -185,15 +185,35 @@ class SignalModel:
         if not self.further:
             return resample(image[0])
 
-        def maps(coil: int) -> Complex:
-            values = [replace(each.coils, values=each.coils.values[coil]) for each in self.map_sets]
-            return np.stack([each.at(axes) for each in values])
+        # A further set is worked on only in the planes and rows that it touches.
+        boxes: list[Any] = [(slice(None),) * 3]
+        boxes += [
+            np.ix_(*(np.flatnonzero(each.any(others)) for others in ((1, 2), (0, 2), (0, 1))))
+            for each in image[1:] != 0
+        ]
+        first, *further = (
+            (
+                each.coils,
+                tuple(axis[at].ravel() for axis, at in zip(axes, box, strict=True)),
+                box,
+                values[box],
+            )
+            for each, box, values in zip(self.map_sets, boxes, image, strict=True)
+        )
+        parts = [first, *(part for part in further if part[3].size)]
 
-        coils = range(len(self.coils.values))
-        image = image / np.sqrt(sum(np.abs(maps(coil)) ** 2 for coil in coils) + np.float32(1e-12))
+        def maps(coil: int) -> list[Complex]:
+            return [replace(coils, values=coils.values[coil]).at(places) for coils, places, *_ in parts]
+
+        coils, norms = range(len(self.coils.values)), [np.float32(1e-12)] * len(parts)
+        for each in map(maps, coils):
+            norms = [norm + np.abs(values) ** 2 for norm, values in zip(norms, each, strict=True)]
+        scaled = [part[3] / np.sqrt(norm) for part, norm in zip(parts, norms, strict=True)]
         along_first, squares = np.zeros_like(image[0]), np.zeros((1, 1, 1), np.float32)
         for each in map(maps, coils):
-            seen = (each * image).sum(0)
+            seen = each[0] * scaled[0]
+            for index in range(1, len(parts)):
+                seen[parts[index][2]] += each[index] * scaled[index]
             along_first += each[0].conj() * seen
             squares = squares + np.abs(resample(seen)) ** 2
         return np.asarray(np.sqrt(squares) * phasor(np.angle(resample(along_first))))

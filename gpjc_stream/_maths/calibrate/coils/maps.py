@@ -85,18 +85,24 @@ def map_shape(encoding: Encoding) -> tuple[int, ...]:
     return tuple(min(n, _sizes(encoding).n_voxels) for n in encoding.matrix)
 
 
-def espirit_maps(centre: Centre, shape: tuple[int, ...], wraps: Wraps = (False, False)) -> list[CoilMaps]:
-    """A set of maps for each tissue that ``wraps`` can bring into one voxel, without the empty ones."""
+def espirit_maps(
+    centre: Centre, shape: tuple[int, ...], wraps: Wraps = (False, False), planes: Mask | bool = True
+) -> list[CoilMaps]:
+    """A set of maps for each tissue that ``wraps`` can bring into one voxel, without the empty ones.
+
+    planes: ``(x,)``, those that are wanted.
+    """
     axes = grid_axes(shape)
     image = blurred_image(centre, axes)
     brightness = Brightness.of(image)
-    wanted = brightness.candidates()
+    wanted = brightness.candidates() & planes
     sets = []
     for index, (vectors, values) in enumerate(zip(*_sensitivities(centre, axes, wanted, wraps), strict=True)):
         if index:
             soft_mask = brightness.further_soft_mask(np.abs((vectors.conj() * image).sum(-1)), values)
         else:
             soft_mask = brightness.soft_mask(values)
+        soft_mask = np.where(planes, soft_mask, np.float32(-1))
         if index and not (soft_mask > 0).any():
             break
         vectors = smooth_and_extend(vectors, wanted & ((values > _MEANINGFUL) | (soft_mask > 0)))

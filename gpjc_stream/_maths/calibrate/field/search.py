@@ -89,7 +89,7 @@ def continue_from(blocks: Blocks, field: Field) -> Attempt | None:
 
 
 def search_from(blocks: Blocks, likely: Field) -> Attempt | None:
-    """`continue_from`, and after a poor fit a quick search at that period, in case it was a false minimum.
+    """`continue_from`, and a quick search at that period if a poor fit has strayed to a false minimum.
 
     None if the fit ends far from its start, which was then another modulation.
     """
@@ -97,9 +97,9 @@ def search_from(blocks: Blocks, likely: Field) -> Attempt | None:
         return None
     times, centre = np.arange(likely.period) + blocks.encoding.center_sample, blocks.encoding.center_sample
     start, end = (each.phase(times, near.template.axes) for each in (likely, near.model.field(centre)))
-    if (end - start).std(0).mean() > 0.3 * end.std(0).mean():
+    if (moved := (end - start).std(0).mean() / end.std(0).mean()) > 0.3:
         return None
-    if near.misfit.of_signal < SATISFYING:
+    if near.misfit.of_signal < SATISFYING or moved < 0.1:
         return near
     return _better(near, _attempt(blocks, near.model.period, False, False, lambda _: True))
 

@@ -83,10 +83,10 @@ def refine_on_lines(lines: Lines, found: SignalModel, unmoved: SignalModel | Non
     if still and (drifts or best.solved.misfit > thresholds.LINES_CLEAN):
         fresh = fresh_start(still, period)
         best, has_moved = (fresh, True) if _is_better(fresh, best, 0, 30) else (best, False)
-    if not _is_better(best, start, 0.1, 0):
+    if not _is_better(best, start, 0.8 * thresholds.WORTH_REFINING, 0):
         return None
     best = polish(best)
-    if not _is_better(best, Candidate.of(central, period, weights, MANY_VOXELS), 0.2):
+    if not _is_better(best, Candidate.of(central, period, weights, MANY_VOXELS), thresholds.WORTH_REFINING):
         return None
     fit = _evidence(best, _field(best, found.field))
     return replace(fit, has_moved=has_moved, displacement=None if has_moved else found.displacement)

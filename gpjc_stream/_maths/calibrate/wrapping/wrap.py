@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
 from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._errors import GpjcError
@@ -23,20 +24,22 @@ from gpjc_stream._maths.calibrate.wrapping.field import fit_unfolded
 from gpjc_stream._maths.calibrate.wrapping.middle import contrast, fit_middle
 from gpjc_stream._maths.calibrate.wrapping.sets import sets_at_every_place, unfolded_sets
 from gpjc_stream._maths.model.calibration import CoilMaps, Field, MapSet
-from gpjc_stream._maths.model.encoding import Complex, Encoding, Lines, grid_axes
+from gpjc_stream._maths.model.encoding import Complex, Encoding, Lines, Mask, Real, grid_axes, positions
 from gpjc_stream._maths.thresholds import CROSSING, PLACES_ALIKE, PLACES_APART, ROUGH, WITHIN
 
 _ENOUGH_LINES = 12  # with fewer, more is blurred across the edge
 _N_COILS = 8  # for the first field
+_NECK = 0.25  # of the brightness that counts as crossing; and the neck is no nearer to the middle
 _DEPTH = 0.1  # a typical distance of wrapped tissue from the edge, in fields of view
 
 
 @dataclass(frozen=True, eq=False)
 class Wrap:
-    """The axes along which tissue wraps, and the standard ACS that shows it."""
+    """The axes along which tissue wraps, the standard ACS that shows it, and its ``(x,)`` planes."""
 
     axes: Wraps
     centre: Centre
+    planes: Mask
 
     def __str__(self) -> str:
         names = " and ".join(name for name, wraps in zip("zy", self.axes, strict=True) if wraps)
@@ -45,31 +48,47 @@ class Wrap:
     @cached_property
     def maps(self) -> list[CoilMaps]:
         """ESPIRiT's sets of maps, which span the sensitivities of the tissues without telling them apart."""
-        return espirit_maps(self.centre, map_shape(self.centre.encoding), self.axes)
+        return espirit_maps(self.centre, map_shape(self.centre.encoding), self.axes, self.planes)
 
     def map_sets(self, field: Field | None, encoding: Encoding) -> tuple[MapSet, ...]:
         """Every set of maps that the scan needs, if the field has not told the places apart."""
         return sets_at_every_place(self.maps, _distinct(field, encoding, self.axes, _DEPTH, PLACES_ALIKE))
 
 
-def find_wrap(standard: Lines, whitener: Complex, encoding: Encoding, maps: CoilMaps) -> Wrap | None:
-    """None unless there is tissue on an edge. ``maps`` rule that out for most scans, at no cost."""
+def find_wraps(
+    standard: Lines, whitener: Complex, encoding: Encoding, maps: CoilMaps, width: float
+) -> tuple[Wrap | None, Wrap | None]:
+    """That of the head, and that of a `Body` which reaches beyond the middle of ``width`` fields of view.
+
+    None unless there is tissue on an edge. ``maps`` rule that out for most scans, at no cost.
+    """
     sure = maps.soft_mask >= 1
     near = [n > 1 and sure.take([0, -1], axis).all(axis).any() for axis, n in enumerate(sure.shape[:2])]
     if not any(near):
-        return None
-    centre = centre_of(standard, whitener, encoding)
-    z, y = (bool(may) and _crosses(centre, axis) for axis, may in enumerate(near))
-    return Wrap((z, y), centre) if z or y else None
+        return None, None
+    centre, x = centre_of(standard, whitener, encoding), positions(sure.shape[2]) * width
+    levels = np.array([_crossing(centre, axis) if may else 0 * x for axis, may in enumerate(near)])
+    runs, body = ndimage.label(levels.max(0) > _NECK)[0], np.zeros(len(x), bool)
+    for run in (x[runs == n] for n in range(1, runs.max() + 1)):
+        if np.abs(run).max() > 0.5 and np.abs(run).min() > _NECK:
+            body |= x * np.sign(run[0]) >= np.abs(run).min()
+    body &= bool((maps.soft_mask[..., ~body] > 0).any())
+
+    def wrap_of(judged: Mask, planes: Mask, least: float) -> Wrap | None:
+        z, y = (bool(each[judged].max(initial=0) > least) for each in levels)
+        return Wrap((z, y), centre, planes) if z or y else None
+
+    return wrap_of(~body, ndimage.binary_dilation(~body), 1), wrap_of(body, body, _NECK)
 
 
-def _crosses(centre: Centre, axis: int) -> bool:
-    """Whether the edge is bright both in the blurred image and in the sharp one, which rings instead."""
+def _crossing(centre: Centre, axis: int) -> Real:
+    """``(x,)``, above 1 where the edge is bright both in the blurred image and in the sharp, ringing one."""
     least = CROSSING * max(1, _ENOUGH_LINES / centre.block.acquired.shape[axis]) ** 2
-    z, y, x = (at - at[0] - 0.5 * (len(at) > 1) for at in grid_axes(map_shape(centre.encoding)))
+    z, y, x = grid_axes(map_shape(centre.encoding))
+    z, y = (at - at[0] - 0.5 * (len(at) > 1) for at in (z, y))
     blurred, sharp = (Brightness.of(blurred_image(centre, (z, y, x), each)) for each in (None, axis))
-    on_edge = np.minimum(blurred.values, sharp.values).take(0, axis)
-    return bool(on_edge.max() > max(least * blurred.bright, 3 * blurred.dim))
+    on_edge = np.minimum(blurred.values, sharp.values).take(0, axis).max(0)
+    return np.asarray(on_edge * (on_edge > 3 * blurred.dim) / (least * blurred.bright))
 
 
 def fit_wrapped_field(

@@ -14,6 +14,7 @@ from gpjc_stream._maths.calibrate.field.prediction import Template, make_templat
 from gpjc_stream._maths.model.encoding import Complex, Integers, Real, phasor
 
 _BAND = 20  # kx that one template serves
+_KEPT_BANDS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +73,7 @@ class Reader:
             maps = self._basis.evaluate(self._maps, template.axes)
             moments = np.concatenate([template.images, *(template.images * maps[:, :, :, None])], axis=2)
             x = np.broadcast_to(np.float32(2 * np.pi) * template.axes[2].astype(np.float32), maps.shape[1:])
-            self._bands = dict(list(self._bands.items())[-1:])
+            self._bands = dict(list(self._bands.items())[-_KEPT_BANDS:])
             self._bands[index] = template, np.stack([*maps, x], -1), moments
         return self._bands[index]
 
