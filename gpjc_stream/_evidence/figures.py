@@ -32,19 +32,23 @@ def _in_plane_aspect(solved: Solved) -> float:
 
 
 def image(stacks: Sequence[Stack]) -> Figure:
-    """Three planes of a volume or of a stack of slices, then the slices themselves."""
-    volumes = [np.abs(stack.frames[0]) for stack in stacks]
-    tiles, slices = [], []
-    for stack, volume in zip(stacks, volumes, strict=True):
-        x, y, z = (stack.spacing_mm * volume.shape[::-1]).tolist()
-        if stack.is_volume or len(volume) >= 8:
-            tiles += plane_tiles("", volume, (z, y, x))
-        if not stack.is_volume:
-            aspect = float(stack.spacing_mm[1] / stack.spacing_mm[0])
-            pairs = zip(stack.sources[0], volume, strict=True)
-            slices += [Tile(f"slice {source.head.slice}", plane, aspect) for source, plane in pairs]
+    """For each frame, three planes of a volume or of a stack of slices; then some of the slices."""
+    label, tiles, slices = stacks[0].series.label, [], []
+    for stack in stacks:
+        size_x, size_y, size_z = (stack.spacing_mm * stack.frames[0].shape[::-1]).tolist()
+        aspect, has_echoes = float(stack.spacing_mm[1] / stack.spacing_mm[0]), len(stack.frames) > 1
+        step = 1 + (len(stack.frames) * len(stack.frames[0]) - 1) // _MOST_SLICES
+        for volume, sources in zip(stack.frames, stack.sources, strict=True):
+            echo = f"echo {sources[0].head.contrast + 1}" * has_echoes
+            volume = np.where(volume == 0, np.nan, volume) if label == "phase" else np.abs(volume)
+            if stack.is_volume or len(volume) >= 8:
+                tiles += plane_tiles(echo, volume, (size_z, size_y, size_x))
+            for z in () if stack.is_volume else range(min(step, len(volume)) // 2, len(volume), step):
+                slices.append(Tile(f"{echo} slice {sources[z].head.slice}".strip(), volume[z], aspect))
     tiles = tiles[:_MOST_SLICES] + slices[:: 1 + max(0, len(slices) - 1) // _MOST_SLICES]
-    return tile_sheet(tiles, 3 if len(tiles) <= 9 else 6, display_window("magnitude", volumes))
+    window = display_window(label, [frame for stack in stacks for frame in stack.frames])
+    scale = ("twilight", "rad" if window[0] < 0 else "phase") if label == "phase" else ("gray", None)
+    return tile_sheet(tiles, 3 if len(tiles) <= 9 else 6, window, *scale)
 
 
 def sampling(states: Sequence[Integers], matrix: tuple[int, int, int]) -> Figure:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from operator import attrgetter
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from gpjc_stream._evidence.efficiency import Model, gfactor_map
 from gpjc_stream._evidence.metrics import in_tissue
 from gpjc_stream._evidence.page import Page
 from gpjc_stream._evidence.recording import Recording
+from gpjc_stream._files.export.sidecar import timing_of
 from gpjc_stream._files.export.stacks import group_by_series, make_stacks
 from gpjc_stream._maths.calibrate.field.fit import FieldFit
 from gpjc_stream._maths.model.calibration import Field
@@ -71,13 +73,7 @@ def write_report(name: str, recording: Recording, shown: Solved | None) -> tuple
         page.verdict("good", headline, _grounds(recording, list(noises.values())))
 
     if recording.images:
-        first = group_by_series(make_stacks(recording.images))[0]
-        text = "The magnitude as returned, on one scale; x is the readout."
-        page.section(
-            "Image",
-            text + _if(len(first[0].frames) > 1, " Only the first echo or repetition."),
-            figures.image(first),
-        )
+        _show_images(page, recording)
     if len(recording.solved) > 1:
         _list_images(page, recording, shown)
     if shown is not None:
@@ -135,6 +131,22 @@ def _grounds(recording: Recording, noises: Sequence[Noise]) -> list[str]:
         )
     misfit = max(each.solution.misfit for each in recording.solved)
     return [*grounds, f"Beyond the noise, the image leaves {misfit:.1%} of the signal unexplained."]
+
+
+def _show_images(page: Page, recording: Recording) -> None:
+    """The echoes of the first repetition."""
+    frame_of = attrgetter("head.repetition", "head.phase", "head.set")
+    first = min(map(frame_of, recording.images))
+    series = group_by_series(make_stacks([each for each in recording.images if frame_of(each) == first]))
+    found, timing = timing_of(series[0][0], recording.header_xml), ""
+    for name, key in (("TE", "EchoTime"), ("TR", "RepetitionTime"), ("TI", "InversionTime")):
+        times = ", ".join(f"{1e3 * each:g}" for each in np.atleast_1d(found.get(key, [])))
+        timing += _if(times, f" {name} is {times} ms.")
+    more = _if(max(map(frame_of, recording.images)) > first, " Only the first repetition is shown.")
+    text = f"The magnitude as returned, on one scale; x is the readout.{timing}{more}"
+    page.section("Image", text, figures.image(series[0]))
+    for stacks in (each for each in series if each[0].series.label == "phase"):
+        page.section("Phase", "It should be smooth, and grow steadily with TE.", figures.image(stacks))
 
 
 def _list_images(page: Page, recording: Recording, shown: Solved | None) -> None:

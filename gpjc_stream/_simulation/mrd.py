@@ -38,6 +38,8 @@ def header_xml(protocol: Protocol, counts: Mapping[str, int]) -> str:
     put(root, "acquisitionSystemInformation/receiverChannels", protocol.n_coils)
     put(root, "experimentalConditions/H1resonanceFrequency_Hz", 127_730_000)
     put(root, "sequenceParameters/TR", protocol.tr_ms)
+    for echo in range(protocol.n_echoes if protocol.n_echoes > 1 else 0):
+        put(root, "sequenceParameters/TE", protocol.tr_ms * (echo + 1) / (protocol.n_echoes + 1))
     if protocol.announce_period and protocol.field != "none" and protocol.course != "chirp":
         set_parameter(root, "ModulationPeriodSamples", float(protocol.period))
     if protocol.announce_states and protocol.n_states > 1:

@@ -4,15 +4,21 @@ import shutil
 import subprocess
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from gpjc_stream._cli.main import main
+from gpjc_stream._evidence import figures
+from gpjc_stream._evidence.recording import Recording
+from gpjc_stream._evidence.report import write_report
 from gpjc_stream._files.scans import write_scan
 from gpjc_stream._simulation import Protocol, simulate
 from tests.evidence.pages import HOSTILE_NAME, ParsedPage, scan_file
+from tests.scan.harness import run
 
 PANELS = [
     "Image",
+    "Phase",
     "Where the model fails",
     "Sampling mask",
     "Coil maps",
@@ -47,6 +53,21 @@ def test_a_clean_scan_gets_every_panel_under_a_good_verdict(clean):
     assert list(page.pictures) == PANELS
     assert "24 lines of a 48x48 matrix, 2.0x undersampled, with a lattice of 2." in page.text
     assert "period of 24 samples" in page.text
+
+
+def test_every_echo_is_drawn_and_timed(monkeypatch):
+    drawn = []
+    monkeypatch.setattr(figures, "tile_sheet", lambda tiles, *_: drawn.append(tiles))
+    scan = simulate(Protocol(matrix=(1, 24, 24), field="none", oversampling=2, n_echoes=3, tr_ms=20))
+    recording = Recording(scan.header_xml())
+    recording.images = run(scan.header_xml(), scan.readouts(), output="magnitude,phase").images
+    recording.warn("no image is shown in detail")
+
+    assert "TE is 5, 10, 15 ms. TR is 20 ms." in write_report("scan", recording, None)[0]
+
+    for tiles, images in zip(drawn, (recording.images[::2], recording.images[1::2]), strict=True):
+        assert [tile.title for tile in tiles] == [f"echo {n} slice 0" for n in (1, 2, 3)]
+        assert np.array_equal(np.nan_to_num(tiles[2].values), images[2].data[0, 0])
 
 
 def test_text_stays_text_and_the_patient_stays_out(clean):

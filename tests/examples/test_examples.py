@@ -44,6 +44,17 @@ def test_a_scanners_file(run):
     assert names["volume"].shape == (40, 40, 24)
 
 
+def test_a_field_map(run):
+    names, _ = run("field_map")
+
+    x, y = np.meshgrid(*[(np.arange(64) - 32) / 64] * 2, indexing="ij")
+    tissue, spacing_s = names["tissue"][..., 0], 0.008
+    wanted_hz = (0.6 + 1.2 * y - 2 * x * x) / (2 * np.pi * spacing_s)
+    assert tissue.mean() > 0.3
+    assert np.sqrt(np.mean((names["field_hz"][..., 0] - wanted_hz)[tissue] ** 2)) < 0.3
+    assert np.median(names["r2star"][names["tissue"]]) == pytest.approx(-np.log(0.75) / spacing_s, rel=0.01)
+
+
 def test_solvers_of_ones_own(run):
     _, (linear, with_prior) = run("own_solver")
 

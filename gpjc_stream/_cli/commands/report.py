@@ -31,7 +31,7 @@ def run(args: argparse.Namespace) -> None:
     chain = options.chain_from(args)
     options.warn_of_unused(args, "output")
     if "output" in chain.values():
-        chain = chain.with_settings({"output": "magnitude"})
+        chain = chain.with_settings({"output": "magnitude,phase"})
     from gpjc_stream._evidence.recording import Recording
     from gpjc_stream._evidence.report import write_report
 
