@@ -9,6 +9,7 @@ from gpjc_stream._host.threads import parallel_map
 from gpjc_stream._maths.compress.compression import Compression
 from gpjc_stream._maths.compress.gfactor import UNDAMPED, inverse_normal, variance
 from gpjc_stream._maths.model.alias_sets import batches, set_numbers
+from gpjc_stream._maths.model.bands import largest_of_sets
 from gpjc_stream._maths.model.calibration import SignalModel
 from gpjc_stream._maths.model.cycles import Cycles
 from gpjc_stream._maths.model.encoding import Complex, Real
@@ -59,17 +60,17 @@ def gfactor_map(model: Model, lattice: Lattice) -> Real:
     """
     across = 256 if min(model.calibration.encoding.matrix[:2]) == 1 else 48
     grid = model.grid(across, across, lattice)
-    gfactor = np.full(grid.shape, np.nan, np.float32)
+    gfactor = np.full((len(model.calibration.map_sets), *grid.shape), np.nan, np.float32)
 
     def fill(index: int) -> None:
         voxels = model.voxels(grid, index)
         for _, members, real in batches(set_numbers(lattice, grid, voxels.z, voxels.y), 2000):
             factors = [each.astype(complex) for each in model.factors(grid, voxels.take(members.ravel()))]
             inverse = inverse_normal(factors, np.arange(real.size).reshape(real.shape), real, UNDAMPED)
-            np.fmax.at(gfactor, voxels.take(members[real])[1:], np.sqrt(variance(inverse)[real]))
+            gfactor[voxels.take(members[real])] = np.sqrt(variance(inverse)[real])
 
     parallel_map(fill, range(grid.n_folds))
-    return grid.nearest(gfactor, model.calibration.encoding.matrix)
+    return largest_of_sets(model.calibration, gfactor, grid)
 
 
 def interpolation_maps(model: Model, grid: Grid, k: Real) -> tuple[Real, Real]:

@@ -15,6 +15,7 @@ from gpjc_stream._maths.compress.group import GroupLines
 from gpjc_stream._maths.compress.virtual_maps import VirtualMaps
 from gpjc_stream._maths.finish.partial_fourier import complete_kspace
 from gpjc_stream._maths.finish.shaping import Frame, map_to_frame, to_frame
+from gpjc_stream._maths.model.bands import largest_of_sets
 from gpjc_stream._maths.model.calibration import Band
 from gpjc_stream._maths.model.encoding import Complex, Integers, Real
 from gpjc_stream._maths.model.sampling import Lattice
@@ -129,11 +130,8 @@ class ImageProblem:
 
     def finish_map(self, values: Real, is_on_matrix: bool = False) -> Real:
         """The same for a ``(set, z, y, x)`` map with sharp edges; the largest of the sets."""
-        matrix, planes = self.calibration.encoding.matrix, []
-        for band, own in self.calibration.by_band(values):
-            top = own.max(0) if is_on_matrix else self.maps[0].grid.nearest(own.max(0), matrix)
-            planes.append(np.roll(top, round(band.shift * matrix[1]), 1))
-        return map_to_frame(np.concatenate(planes), self.frame)
+        grid = None if is_on_matrix else self.maps[0].grid
+        return map_to_frame(largest_of_sets(self.calibration, values, grid), self.frame)
 
 
 def _operator(maps: VirtualMaps, k: Integers) -> Operator:

@@ -102,10 +102,11 @@ class BandCalibrator:
                     raise
                 doubts.append(Doubt(Code.INCOMPLETE, f"multiband slice {index} is left out, for {error}"))
         first = next(iter(found.values()))
-        bands = tuple(Band(each.calibration, self._bands[n][1]) for n, each in found.items())
+        model = together(tuple(Band(each.calibration, self._bands[n][1]) for n, each in found.items()))
         return replace(
             first,
-            calibration=together(bands),
+            calibration=model,
+            fit=first.fit and replace(first.fit, field=model.field),
             placement=replace(first.placement, position=placement_of(line.head).position),
             doubts=tuple(doubts),
             unchecked=None,
@@ -153,10 +154,10 @@ class BandCalibrator:
                 pairs = sources.pairs if (sources := store.sources(state, standard)) else []
                 block = conform_standard(pairs[0][1] if pairs else standard, layout)
                 for ky, data in zip(block.k[:, 1].tolist(), block.data, strict=True):
-                    rows[state, ky].append(data.ravel())
+                    rows[state, ky].append(data)
         centre = [each for each in centre if len(rows[each.state, each.k[1]]) == len(stores)]
         if len(set(ky := np.array([each.k[1] for each in centre]))) >= 3:
-            summed = np.array([each.data.ravel() for each in centre], complex)
+            summed = np.array([each.data for each in centre], complex)
             apart = np.array([rows[each.state, each.k[1]] for each in centre], complex)
             shifts, self._turns, coherence = measure_caipi(ky, summed, apart, layout.encoding.matrix[1])
             if coherence > COHERENT:

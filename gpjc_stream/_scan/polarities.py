@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._maths.model.encoding import Complex, Real, phasor, positions
 from gpjc_stream._maths.thresholds import COHERENT
 from gpjc_stream._mrd.xml import parse_xml
@@ -59,7 +60,11 @@ class Polarities:
             elif ramp is not None:
                 yield replace(image, values=image.values * ramp.conj())
             else:
-                yield image
+                text = (
+                    "a delay of the readout may put a ramp of phase between the echoes of opposite polarity; "
+                    "only three alternating echoes whose phase grows evenly can show and remove it"
+                )
+                yield replace(image, doubts=(*image.doubts, Doubt(Code.PHASE, text)))
 
 
 def _ramp(echoes: list[Complex], gaps: Real) -> Complex | None:

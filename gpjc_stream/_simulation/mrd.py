@@ -11,7 +11,7 @@ import numpy as np
 from gpjc_stream._files.encoding_xml import EncodingSpace, header_text, put, set_parameter
 from gpjc_stream._maths.model.encoding import Complex, Integers, Lines
 from gpjc_stream._mrd.messages import TICK_S, Readout, flag_bits, ismrmrd
-from gpjc_stream._simulation.protocol import Protocol
+from gpjc_stream._simulation.protocol import STACK, Protocol
 
 _COUNTERS = ("average", "slice", "contrast", "phase", "repetition", "set", "segment")
 _AXIAL = {"read_dir": (1, 0, 0), "phase_dir": (0, 1, 0), "slice_dir": (0, 0, 1)}
@@ -33,7 +33,11 @@ def header_xml(protocol: Protocol, counts: Mapping[str, int]) -> str:
     limits |= {name: (0, counts[name] - 1, 0) for name in sorted(counts, key=_COUNTERS.index)}
     encoded = (n_x * factor, n_y, n_z), (fov_x * factor, fov_y, fov_z)
     root = Element("ismrmrdHeader")
-    root.append(EncodingSpace(*encoded, (n_x, n_y, n_z), (fov_x, fov_y, fov_z), limits, None).element())
+    bands = protocol.multiband, STACK * fov_y / protocol.multiband, abs(protocol.shift)
+    steps = (round(protocol.acceleration[1]), 1) if protocol.multiband > 1 else None
+    root.append(
+        EncodingSpace(*encoded, (n_x, n_y, n_z), (fov_x, fov_y, fov_z), limits, steps, bands).element()
+    )
     put(root, "acquisitionSystemInformation/systemFieldStrength_T", 3.0)
     put(root, "acquisitionSystemInformation/receiverChannels", protocol.n_coils)
     put(root, "experimentalConditions/H1resonanceFrequency_Hz", 127_730_000)

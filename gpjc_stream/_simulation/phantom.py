@@ -77,10 +77,13 @@ def _folding(z: Real, y: Real, x: Real) -> Real:
     return np.asarray(pattern * (2 / n_waves) ** 0.5)
 
 
-def receive_coils(z: Real, y: Real, x: Real, n_coils: int, rng: np.random.Generator) -> Complex:
+def receive_coils(
+    z: Real, y: Real, x: Real, n_coils: int, rng: np.random.Generator, is_stack: bool = False
+) -> Complex:
     """``(coil, z, y, x)`` sensitivities of small loops on a helmet, with the phase lag of high field."""
     shape = np.broadcast_shapes(z.shape, y.shape, x.shape)
-    heights = (0.0,) if shape[0] == 1 else (-0.28, 0.28) if n_coils < 18 else (-0.36, 0.0, 0.36)
+    is_flat = shape[0] == 1 and not is_stack
+    heights = (0.0,) if is_flat else (-0.28, 0.28) if n_coils < 18 else (-0.36, 0.0, 0.36)
     maps = np.empty((n_coils, *shape), np.complex64)
     for coil in range(n_coils):
         jitter, offset = (float(value) for value in rng.random(2))

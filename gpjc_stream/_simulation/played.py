@@ -73,8 +73,7 @@ class PlayedScan(SimulatedScan):
         super().__init__(protocol, [None], partial(subject, numbers[0]))
         others = {n: SimulatedScan(protocol, [None], partial(subject, n)) for n in numbers[1:]}
         self._slices = {numbers[0]: self, **others}
-        for name in ("truth", "_truth_unwhitened", "head"):
-            setattr(self, name, np.concatenate([getattr(each, name) for each in self._slices.values()]))
+        self._stack_truths(list(self._slices.values()))
 
     def header_xml(self, **counts: int) -> str:
         return self.applied.header_xml

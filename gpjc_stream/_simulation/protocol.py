@@ -8,6 +8,8 @@ import numpy as np
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._maths.model.encoding import Encoding
 
+STACK = 0.6
+"""The height of a stack of slices, in fields of view."""
 _CHOICES = {
     "field": ("wave", "fronsac", "local", "none"),
     "sampling": ("regular", "caipi", "poisson"),
@@ -19,9 +21,10 @@ _RANGES = {
     (0, math.inf): ("strength", "seed", "full_centre"),
     (1, 4): ("refinement",),
     (0, 60_000): ("tr_ms",),
-    (1, 64): ("n_states", "n_echoes"),
+    (1, 64): ("n_states", "n_echoes", "n_slices", "multiband"),
     (0.1, 3): ("head_size",),
     (-1, 1): ("head_offset", "motion_at", "drift"),
+    (-16, 16): ("readout_delay",),
     (-90, 90): ("motion",),
     (0, 100_000): ("spikes", "spike_height"),
 }
@@ -54,6 +57,9 @@ class Protocol:
         Each has a modulated ACS, and the counter ``user0`` tells them apart.
     n_echoes: each is weaker than the one before and has another phase. All have an ACS.
     bipolar: every second echo is read backwards, under the same waveform.
+    readout_delay: of its gradient, in samples.
+    n_slices, multiband: of a 2D scan, and how many of them are excited at once. Each has its own ACS.
+    band_shift: the CAIPI phase from band to band, in cycles for each sampled line; by default 1 / multiband.
     head_size, head_offset: ``(z, y, x)``, in multiples of the usual size and fractions of the field of view.
         The head wraps where it leaves the field of view, which it fills at a size of about 1.1.
     motion: one sudden move, as ``(z, y, x)`` voxels and degrees about z.
@@ -89,6 +95,10 @@ class Protocol:
     n_states: int = 1
     n_echoes: int = 1
     bipolar: bool = False
+    readout_delay: float = 0
+    n_slices: int = 1
+    multiband: int = 1
+    band_shift: float | None = None
     head_size: tuple[float, float, float] = (1, 1, 1)
     head_offset: tuple[float, float, float] = (0, 0, 0)
     motion: tuple[float, float, float, float] = (0, 0, 0, 0)
@@ -124,6 +134,9 @@ class Protocol:
             "the SNR must be positive and finite": 0 < self.snr < math.inf,
             "the field of view must be positive": all(0 < size < math.inf for size in self.fov_mm or ()),
             "a bipolar scan needs at least two echoes": self.n_echoes > 1 or not self.bipolar,
+            "only a 2D scan has slices": 1 in (self.n_slices, self.matrix[0]),
+            "multiband must divide the number of slices": self.n_slices % max(1, self.multiband) == 0,
+            "the band shift must be from -1 to 1": abs(self.band_shift or 0) <= 1,
             "the pulsation must be from 0 to 1": 0 <= (self.pulsation or 0) <= 1,
         }
         for rule, holds in rules.items():
@@ -135,6 +148,11 @@ class Protocol:
         """The Fourier encoding, with a symmetric echo."""
         n_samples = self.matrix[2] * self.oversampling
         return Encoding(self.matrix, n_samples, n_samples // 2, self.oversampling)
+
+    @property
+    def shift(self) -> float:
+        """``band_shift``, or its default."""
+        return 1 / self.multiband if self.band_shift is None else self.band_shift
 
     @property
     def grid(self) -> tuple[int, ...]:

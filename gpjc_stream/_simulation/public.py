@@ -36,6 +36,15 @@ class Simulation:
             raise GpjcError(f"the image must have the truth's shape {self.truth.shape}, not {image.shape}")
         return self._scan.error(image)
 
+    def score(self, echoes: NDArray[Any]) -> tuple[float, float]:
+        """The errors of complex ``(echo, z, y, x)`` images: of magnitude at their own scale, and of phase.
+
+        The second is in radians, for the worst echo against the first, weighted by the signal's power.
+        """
+        if echoes.shape[1:] != self.truth.shape:
+            raise GpjcError(f"each echo needs the truth's shape {self.truth.shape}, not {echoes.shape[1:]}")
+        return self._scan.score(echoes)
+
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the scan as ISMRMRD (``.h5``) or an MRD stream (``.mrd``), and ``.truth.npz`` beside it."""
         self._scan.save(Path(path), overwrite)

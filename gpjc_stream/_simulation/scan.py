@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._maths.model.encoding import Axes, Complex, Integers, Lines, Mask, Real, grid_axes
+from gpjc_stream._mrd.flags import ACS, LAST_IN_MEASUREMENT, NOISE
 from gpjc_stream._mrd.messages import Readout
 from gpjc_stream._simulation import masks, mrd
 from gpjc_stream._simulation.fields import PhaseFunction, modulation
 from gpjc_stream._simulation.phantom import receive_coils
-from gpjc_stream._simulation.protocol import Protocol
+from gpjc_stream._simulation.protocol import STACK, Protocol
 from gpjc_stream._simulation.signal import band_limit, sum_signal
-from gpjc_stream._simulation.subject import Subject, View, head_positions, magnetisation, object_axes
+from gpjc_stream._simulation.subject import Subject, View, decay, head_positions, magnetisation, object_axes
 
 _NOISE_LINES = 16
 _LINES_PER_HEARTBEAT = 6.3
@@ -34,11 +35,15 @@ class SimulatedScan:
     """
 
     def __init__(
-        self, protocol: Protocol, phases: list[PhaseFunction | None], subject: Subject | None
+        self,
+        protocol: Protocol,
+        phases: list[PhaseFunction | None],
+        subject: Subject | None,
+        height: float = 0,
     ) -> None:
         self.protocol, self.encoding, self.phases, self.phase = protocol, protocol.encoding, phases, phases[0]
-        self._axes = object_axes(protocol)
-        self._density = lru_cache(1)(lambda view: magnetisation(protocol, subject, view))
+        self._axes = axes = object_axes(protocol, height)
+        self._density = lru_cache(1)(lambda view: magnetisation(protocol, subject, view, axes))
         self._view = View(moved=any(protocol.motion) and protocol.motion_at <= 0.5)
         ideal = band_limit(self._coil_images(self._view), self._axes, protocol.matrix)
         plain = np.abs(band_limit(self._density(self._view), self._axes, protocol.matrix))
@@ -50,8 +55,11 @@ class SimulatedScan:
         whitened = np.tensordot(np.linalg.inv(coupling).astype("c8"), ideal, 1)
         self.truth: Real = np.linalg.norm(whitened, axis=0)
         self._truth_unwhitened: Real = np.linalg.norm(ideal, axis=0)
+        self._noise_level = self.truth[self.head].mean() / protocol.snr
+        z, y, x = grid_axes(protocol.matrix)
+        self._decay = decay(*head_positions(protocol, (z + height, y, x), self._view.moved))
         noise_gain = math.sqrt(math.prod(protocol.matrix) / protocol.oversampling)
-        self._colouring = (coupling * self.truth[self.head].mean() / protocol.snr / noise_gain).astype("c8")
+        self._colouring = (coupling * self._noise_level / noise_gain).astype("c8")
         self.covariance: Complex = self._colouring @ self._colouring.conj().T
 
     def coil_maps(self, shape: tuple[int, ...] | None = None) -> Complex:
@@ -60,7 +68,8 @@ class SimulatedScan:
 
     def signal(self, k: Integers, phase: PhaseFunction | None, view: View | None = None) -> Lines:
         """Noise-free readouts at any ``(line, 2)`` values of ``(kz, ky)``, under any phase."""
-        kx = self.encoding.kx(np.arange(self.encoding.n_samples, dtype=float))
+        delay = self.protocol.readout_delay * (-1.0) ** (self.protocol.bipolar * (view or self._view).echo)
+        kx = self.encoding.kx(np.arange(self.encoding.n_samples) - delay)
         return Lines(k, sum_signal(self._coil_images(view or self._view), self._axes, kx, k, phase))
 
     def acquire(self, k: Integers, phase: PhaseFunction | None, draw: int | str = 0) -> Lines:
@@ -130,6 +139,18 @@ class SimulatedScan:
         truths = (each[self.head].astype(float) for each in (self.truth, self._truth_unwhitened))
         return min(scaled_error(found, truth) for truth in truths)
 
+    def score(self, echoes: NDArray[Any]) -> tuple[float, float]:
+        """The relative error of ``(echo, z, y, x)`` magnitudes, and the worst echo's of phase, in radians.
+
+        No scale is fitted: the noise is the unit. Phase counts against the first echo, as in a field map.
+        """
+        found = echoes.reshape(-1, *self.head.shape)[:, self.head]
+        first = self.truth[self.head] / self._noise_level
+        wanted = first * np.vander(self._decay[self.head], len(found), increasing=True).T
+        turns = np.angle(found * (found[0] * wanted).conj()) ** 2
+        magnitude = np.linalg.norm(np.abs(found) - np.abs(wanted)) / np.linalg.norm(wanted)
+        return float(magnitude), math.sqrt(np.average(turns, 1, first**2).max())
+
     def header_xml(self, **counts: int) -> str:
         """The MRD header. ``counts`` adds encoding limits, as in ``slice=3, contrast=2``."""
         echoes = {"contrast": self.protocol.n_echoes} if self.protocol.n_echoes > 1 else {}
@@ -165,9 +186,14 @@ class SimulatedScan:
     def _maps(self) -> Complex:
         return self._maps_at(self._axes)
 
+    def _stack_truths(self, slices: list["SimulatedScan"]) -> None:
+        for name in ("truth", "_truth_unwhitened", "head", "_decay"):
+            setattr(self, name, np.concatenate([getattr(each, name) for each in slices]))
+
     def _maps_at(self, axes: Axes) -> Complex:
         z, y, x = head_positions(self.protocol, axes)
-        return receive_coils(z, y, x, self.protocol.n_coils, self._random("coils"))
+        is_stack = self.protocol.n_slices > 1
+        return receive_coils(z, y, x, self.protocol.n_coils, self._random("coils"), is_stack)
 
     def _coil_images(self, view: View) -> Complex:
         return np.asarray(self._maps * self._density(view))
@@ -214,13 +240,47 @@ class SimulatedScan:
         return data
 
 
+class SimulatedStack(SimulatedScan):
+    """Slices through the head, with their truths along z. Its arrays are those of the central plane alone."""
+
+    def __init__(
+        self, protocol: Protocol, phases: list[PhaseFunction | None], subject: Subject | None
+    ) -> None:
+        super().__init__(protocol, phases, subject)
+        self._heights = STACK * ((np.arange(protocol.n_slices) + 0.5) / protocol.n_slices - 0.5)
+        self._slices = [SimulatedScan(protocol, phases, subject, height) for height in self._heights.tolist()]
+        self._stack_truths(self._slices)
+        for each in self._slices:
+            each._colouring *= 0  # the noise is added to their sum
+
+    def header_xml(self, **counts: int) -> str:
+        return super().header_xml(**{"slice": len(self._slices), **counts})
+
+    def readouts(self, **fields: Any) -> list[Readout]:
+        """Each line of all slices in turn. Simultaneous ones have the lowest one's counter and position."""
+        protocol, (_, n_y, n_x) = self.protocol, self.protocol.matrix
+        mm = self._heights * (protocol.fov_mm[1] if protocol.fov_mm else 220 * n_y / n_x)
+        apart = [s.readouts(**fields, slice=n, position=(0, 0, mm[n])) for n, s in enumerate(self._slices)]
+        readouts: list[Readout] = []
+        for lines in zip(*apart, strict=True):
+            flags, ky = lines[0].head.flags, lines[0].head.idx.kspace_encode_step_1 - n_y // 2
+            turn = np.exp(2j * np.pi * protocol.shift * ky / protocol.acceleration[1])
+            n_lines = 1 if flags & NOISE else len(lines) if flags & ACS else len(lines) // protocol.multiband
+            for n, line in enumerate(lines[:n_lines]):
+                bands = np.array([each.data * turn**b for b, each in enumerate(lines[n::n_lines])], "c8")
+                line.head.flags &= ~(LAST_IN_MEASUREMENT * (n < n_lines - 1))
+                line.head.scan_counter = len(readouts)
+                readouts.append(Readout(line.head, self._add_noise(bands.sum(0)[None], len(readouts))[0]))
+        return readouts
+
+
 def simulate(
     protocol: Protocol | None = None, phase: PhaseFunction | None = None, subject: Subject | None = None
 ) -> SimulatedScan:
     """Simulate a scan. ``phase`` replaces the protocol's field, and ``subject`` the head."""
     protocol = protocol or Protocol()
     phases = [phase or modulation(protocol, state) for state in range(protocol.n_states)]
-    return SimulatedScan(protocol, phases, subject)
+    return (SimulatedStack if protocol.n_slices > 1 else SimulatedScan)(protocol, phases, subject)
 
 
 def check_paths(path: Path, overwrite: bool) -> Path:

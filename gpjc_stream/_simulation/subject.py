@@ -24,7 +24,7 @@ class View(NamedTuple):
     only_vessels: bool = False
 
 
-def object_axes(protocol: Protocol) -> Axes:
+def object_axes(protocol: Protocol, height: float = 0) -> Axes:
     """The grid that holds the subject: the field of view, and as much more as the head reaches."""
     axes = []
     for axis, n in enumerate(protocol.grid):
@@ -32,7 +32,7 @@ def object_axes(protocol: Protocol) -> Axes:
         reach = HEAD_RADII[axis] * protocol.head_size[axis] + abs(protocol.head_offset[axis]) + shift + 0.04
         more = max(0, math.ceil((reach - 0.5) * n)) if n > 1 else 0
         axes.append((np.arange(-more, n + more) - n // 2) / n)
-    return axes[0], axes[1], axes[2]
+    return axes[0] + height, axes[1], axes[2]
 
 
 def head_positions(protocol: Protocol, axes: Axes, moved: bool = False) -> Axes:
@@ -47,9 +47,8 @@ def head_positions(protocol: Protocol, axes: Axes, moved: bool = False) -> Axes:
     return z / size_z, y / size_y, x / size_x
 
 
-def magnetisation(protocol: Protocol, subject: Subject | None, view: View) -> Complex:
+def magnetisation(protocol: Protocol, subject: Subject | None, view: View, axes: Axes) -> Complex:
     """``(z, y, x)`` on `object_axes`. ``subject`` replaces the head."""
-    axes = object_axes(protocol)
     z, y, x = head_positions(protocol, axes, view.moved)
     edge = 0.4 / max(protocol.matrix)
     density = np.zeros([len(axis) for axis in axes], np.complex64)
@@ -58,5 +57,10 @@ def magnetisation(protocol: Protocol, subject: Subject | None, view: View) -> Co
     if protocol.pulsation is not None:
         density += vessels(z, y, x, edge)
     if view.echo:
-        density *= 0.75**view.echo * phasor(view.echo * (0.6 + 1.2 * y - 2 * x * x + 0.7 * z))
+        density *= decay(z, y, x) ** view.echo
     return density
+
+
+def decay(z: Real, y: Real, x: Real) -> Complex:
+    """What relaxation and off-resonance multiply the head by, from one echo to the next."""
+    return 0.75 * phasor(0.6 + 1.2 * y - 2 * x * x + 0.7 * z)

@@ -109,7 +109,8 @@ def test_bipolar_echoes_are_as_good_as_monopolar_ones_in_magnitude_and_phase(acs
     assert [image.head.contrast for image in result.images] == [0, 1]
     for ours, theirs in zip(result.images, wanted, strict=True):
         assert np.linalg.norm(ours.data - theirs.data) < 0.04 * np.linalg.norm(theirs.data)
-    assert result.warnings == []
+    (warning,) = result.warnings  # two echoes cannot rule out a delay
+    assert warning.endswith("[phase]")
 
 
 @pytest.mark.parametrize("field", ["wave", "none"])

@@ -22,6 +22,18 @@ def test_the_ismrmrd_library_reads_the_scan_and_the_truth_is_version_1(tmp_path)
         assert truth["image"].shape == truth["head"].shape == (8, 12, 16)
 
 
+def test_a_multiband_scan_has_a_valid_header_and_a_truth_for_each_slice(tmp_path):
+    bands = ["--matrix", "16x12", "--acceleration", "2", "--slices", "4", "--multiband", "2"]
+    assert main(["simulate", "-o", str(tmp_path / "a.h5"), *SMALL, *bands]) == 0
+    with ismrmrd.Dataset(str(tmp_path / "a.h5"), create_if_needed=False) as dataset:
+        stated = (
+            ismrmrd.xsd.CreateFromDocument(dataset.read_xml_header()).encoding[0].parallelImaging.multiband
+        )
+        assert dataset.number_of_acquisitions() == 16 + 4 * 2 * 4 + 2 * 6
+    assert (stated.multiband_factor, stated.deltaKz * stated.spacing[0].dZ[0]) == (2, pytest.approx(0.5))
+    assert np.load(tmp_path / "a.truth.npz")["image"].shape == (4, 12, 16)
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
@@ -30,6 +42,7 @@ def test_the_ismrmrd_library_reads_the_scan_and_the_truth_is_version_1(tmp_path)
         (["--sampling", "caipi"], "third size"),
         (["--period", "9999"], "period"),
         (["--acceleration", "2.5"], "poisson"),
+        (["--slices", "4", "--multiband", "3"], "must divide"),
         (["-o", "a.png"], "format"),
     ],
 )

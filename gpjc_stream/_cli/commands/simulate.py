@@ -59,6 +59,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     option("--states", "of the modulation, in turns", dest="n_states", metavar="N", type=int, default=1)
     option("--echoes", "for each line", dest="n_echoes", metavar="N", type=int, default=1)
     option("--bipolar", "read every second echo backwards", action="store_true")
+    option("--readout-delay", "of its gradient", metavar="SAMPLES", type=float, default=0)
+    option("--slices", "of a 2D scan (default: the multiband factor)", dest="n_slices", metavar="N", type=int)
+    option("--multiband", "slices that are excited at once", metavar="N", type=int, default=1)
+    option("--band-shift", "CAIPI cycles a line (default: 1 / multiband)", metavar="SHARE", type=float)
     option("--head-size", "above 1.1 the head wraps", metavar="Y[xZ]", type=sizes(float, 1, 2), default="1")
     option("--head-offset", "along y, in fields of view", metavar="SHARE", type=float, default=0)
     option("--motion", "one move: voxels along x and y, and degrees", metavar="SIZE", type=float, default=0)
@@ -82,6 +86,7 @@ def run(args: argparse.Namespace) -> None:
     settings = {each.name: getattr(args, each.name) for each in fields(Protocol) if each.name in args}
     settings.update(
         matrix=(n_z, n_y, n_x),
+        n_slices=args.multiband if args.n_slices is None else args.n_slices,
         acceleration=(step_z, step_y),
         acs=(acs[-1], acs[0]),
         full_centre=(centre[-1], centre[0]),
@@ -107,7 +112,7 @@ def run(args: argparse.Namespace) -> None:
         log.info("wrote the scan to %s, and its truth to %s", args.output, truth_path)
         return
     n_lines = n_z * n_y / (step_z * step_y) + (1 + args.n_states) * min(n_z, acs[-1]) * min(n_y, acs[0])
-    check_memory(protocol, (1 + args.n_echoes) * n_lines * n_x * args.oversampling)
+    check_memory(protocol, (1 + args.n_echoes) * n_lines * n_x * args.oversampling * protocol.n_slices)
     show_progress("simulating", 0, 3)
     scan = simulate(protocol)
     for done, block in enumerate(("standard_acs", "imaging"), 1):

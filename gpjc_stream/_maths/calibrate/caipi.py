@@ -17,27 +17,19 @@ _N_TRIALS = 1680
 """Of a phase step. Every fraction with a denominator up to `_SIMPLEST` is among them."""
 _SIMPLEST = 8
 _WELL_EXPLAINED = 0.03
+"""Lines of which the ACS leaves less weigh alike."""
 _USUAL_SHIFTS = (1 / 2, 1 / 3, 1 / 4)
 
 
 def measure_caipi(ky: Integers, summed: Complex, apart: Complex, n_y: int) -> tuple[Real, Complex, float]:
-    """From ``(line, value)`` imaging lines, and the same ``(line, band, value)`` of each slice's ACS.
+    """From ``(line, coil, sample)`` imaging lines, and the ACS's ``(line, band, coil, sample)``.
 
     Gives each band's shift against the first; the ``(ky,)`` phasors of the first, which blips make periodic
     in a slice off the isocentre; and the share of the measured phases that follows these.
     """
-    products = apart.conj() @ apart.swapaxes(1, 2)
-    inverse = np.linalg.pinv(products, 1e-10, hermitian=True)
-    shares = (inverse @ (apart.conj() @ summed[..., None]))[..., 0]
-    left = power(summed - np.einsum("lb,lbv->lv", shares, apart)).sum(1, keepdims=True)
-    own = power(shares) / np.einsum("lbb->lb", inverse).real.clip(1e-300)
-    # Under another contrast, only the lines that the ACS explains well show the phase.
-    spreads, angles = (left / (own + 1e-300) + _WELL_EXPLAINED).T, np.angle(shares).T
-    first, relative = (
-        phasor(angles[0]) / spreads[0],
-        phasor(angles[1:] - angles[0]) / (spreads[1:] + spreads[0]),
-    )
-
+    angles, spreads = _phases(summed, apart)
+    first = phasor(angles[0]) / spreads[0]
+    relative = phasor(angles[1:] - angles[0]) / (spreads[1:] + spreads[0])
     step = max(1, int(np.gcd.reduce(ky - ky[0])))
     steps, wanted = (ky - ky[0]) // step, (np.arange(n_y) - n_y // 2 - ky[0]) // step
     ramps, fitting = zip(*(_ramp(steps, each) for each in relative), strict=True)
@@ -45,13 +37,28 @@ def measure_caipi(ky: Integers, summed: Complex, apart: Complex, n_y: int) -> tu
     turns = phasor(2 * np.pi * float(common) * wanted)
     if 2 * (period := math.lcm(*(each.denominator for each in ramps))) <= len(ky):
         table = phasor(np.angle(first @ (steps[:, None] % period == np.arange(period))))
-        if (
-            whole - fitted
-            > 4 * (whole - (tabled := _agreement(table[steps % period].conj(), first))) + 1e-4 * whole
-        ):
-            turns, fitted = table[wanted % period], float(tabled)
+        tabled = float(_agreement(table[steps % period].conj(), first))
+        if whole - fitted > 4 * (whole - tabled) + 1e-4 * whole:
+            turns, fitted = table[wanted % period], tabled
     coherence = (fitted + sum(fitting)) / (whole + np.abs(relative).sum())
     return np.array([0, *ramps], float) / step, turns, coherence
+
+
+def _phases(summed: Complex, apart: Complex) -> tuple[Real, Real]:
+    """``(band, line)``: the phase with which each ACS enters, and what it leaves over what it explains."""
+    level = power(apart).mean((0, 1, 2))
+    weights = (1 - 0.9 * level.min() / level.clip(1e-300)) ** 2  # against samples of mere noise
+    summed, apart = (np.reshape(each * weights, (*each.shape[:-2], -1)) for each in (summed, apart))
+    products, pulls = apart.conj() @ apart.swapaxes(1, 2), apart.conj() @ summed[..., None]
+    inverse = np.linalg.pinv(products, 1e-10, hermitian=True)
+    shares = inverse @ pulls
+    left = power(summed - (shares * apart).sum(1)).sum(1)
+    spreads = left * np.einsum("lbb->bl", inverse).real / power(shares[..., 0]).T.clip(1e-300)
+    # The ACS's noise draws the bands' shares together, unless their sizes are those of the brightest line.
+    sizes, traces = np.abs(shares[power(summed).sum(1).argmax()]), np.einsum("lbb->l", products).real
+    for _ in range(100):
+        shares = sizes * phasor(np.angle(traces[:, None, None] * shares + pulls - products @ shares))
+    return np.angle(shares[..., 0]).T, spreads + _WELL_EXPLAINED
 
 
 def _agreement(phasors: Complex, values: Complex) -> Real:
@@ -79,10 +86,9 @@ def shifts_in_acs(blocks: Sequence[Lines], stated: float | None, step: int, is_s
     is_sure: whether the imaging lines show that the ACS has some.
     """
     y, ranks = positions(96), np.arange(len(blocks))
-    to_y = [fourier_matrix(each.k[:, 1], -y).T * np.hanning(len(each.k) + 2)[1:-1] for each in blocks]
-    profiles = np.array(
-        [power(np.tensordot(a, b.data, 1)).sum((1, 2)) for a, b in zip(to_y, blocks, strict=True)]
-    )
+    to_y = (fourier_matrix(each.k[:, 1], -y).T * np.hanning(len(each.k) + 2)[1:-1] for each in blocks)
+    hybrids = (np.tensordot(terms, each.data, 1) for terms, each in zip(to_y, blocks, strict=True))
+    profiles = np.array([power(each).sum((1, 2)) for each in hybrids])
 
     def on_the_edge(shifts: Real) -> float:
         nearness = (2 * ((y + shifts[:, None] + 0.5) % 1) - 1) ** 32
@@ -90,4 +96,5 @@ def shifts_in_acs(blocks: Sequence[Lines], stated: float | None, step: int, is_s
 
     trials = product([stated] if stated else _USUAL_SHIFTS, (1, -1, 1 / step, -1 / step), ranks)
     best = min(((ranks - still) * shift * scale for shift, scale, still in trials), key=on_the_edge)
-    return np.asarray(best * (is_sure or on_the_edge(0.0 * ranks) > 2 * on_the_edge(best) + 0.002))
+    bar = on_the_edge(best) if is_sure else 2 * on_the_edge(best) + 0.002
+    return np.asarray(best * (on_the_edge(0.0 * ranks) > bar))

@@ -11,6 +11,7 @@ from numpy.polynomial.legendre import legvander
 
 from gpjc_stream._maths.model.calibration import Band, CoilMaps, Field, MapSet, SignalModel
 from gpjc_stream._maths.model.encoding import Axes, Real, positions
+from gpjc_stream._maths.model.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,15 @@ def together(bands: tuple[Band, ...]) -> SignalModel:
     drift = next((each.displacement for each in models if each.displacement is not None), None)
     field = _through(nodes, [each.field for each in models], models[0].encoding.n_samples)
     return replace(models[0], field=field, displacement=drift, further=tuple(further), bands=bands)
+
+
+def largest_of_sets(model: SignalModel, values: Real, grid: Grid | None) -> Real:
+    """A ``(set, z, y, x)`` map on a grid, or on the matrix, as one on the matrix. Bands lie along z."""
+    matrix, planes = model.encoding.matrix, []
+    for band, own in model.by_band(values):
+        top = grid.nearest(np.fmax.reduce(own), matrix) if grid else np.fmax.reduce(own)
+        planes.append(np.roll(top, round(band.shift * matrix[1]), 1))
+    return np.concatenate(planes)
 
 
 def _through(nodes: Real, fields: list[Field | None], n_samples: int) -> Field | None:

@@ -150,7 +150,7 @@ def _space(encoding: Element) -> Space:
         encoding.findtext("trajectory", "").strip().lower() or "cartesian",
         math.prod(max(1, factor or 1) for factor in factors) if any(factors) else None,
         _whole(encoding, "parallelImaging/multiband/multiband_factor") or 1,
-        step * spacing % 1 or None,
+        round(step * spacing, 5) % 1 or None,
     )
 
 
