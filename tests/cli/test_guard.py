@@ -70,7 +70,7 @@ def test_a_further_series_takes_the_name_of_no_input_and_no_other_output(real):
     scan = Path("real.h5").read_bytes()
     assert real("recon a_phase.png -o a.png -o a_phase2.png --set output=magnitude,phase --overwrite")[0] == 0
     assert Path("a_phase.png").read_bytes() == scan
-    assert len(list(Path().glob("*.png"))) == 5
+    assert len(list(Path().glob("*.png"))) == 9
 
 
 def test_a_run_writes_a_file_once_unless_it_is_of_a_kind(tmp_path):

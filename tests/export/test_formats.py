@@ -182,19 +182,23 @@ def tiles_in(path):
 
 def test_png_shows_three_planes_in_true_proportion(tmp_path):
     export_images(tmp_path / "a.png", [make_image(np.ones((4, 10, 20), "f4"), voxel=(1, 3, 2))], HEADER)
-    assert tiles_in(tmp_path / "a.png") == [(9 * a, 9 * b, 255) for a, b in [(30, 20), (8, 20), (8, 30)]]
+    assert tiles_in(tmp_path / "a_view.png") == [(9 * a, 9 * b, 255) for a, b in [(30, 20), (8, 20), (8, 30)]]
+    cells = np.split(read_png(tmp_path / "a.png") == 255, 3, axis=1)
+    assert [(cell.any(1).sum(), cell.any(0).sum()) for cell in cells] == [(30, 20), (8, 20), (8, 30)]
 
 
 def test_png_montage_has_one_scale(tmp_path):
     images = [make_image(flat(n), CENTRE + n * OBLIQUE[2], voxel=(1, 1, 1)) for n in (5, 1, 3)]
     export_images(tmp_path / "a.png", images, HEADER)
-    assert [tile[2] for tile in tiles_in(tmp_path / "a.png")] == [51, 153, 255]
+    assert [tile[2] for tile in tiles_in(tmp_path / "a_view.png")] == [51, 153, 255]
+    assert read_png(tmp_path / "a.png")[::5, ::6].tolist() == [[51, 153], [255, 0]]
 
 
 def test_many_slices_make_a_square_montage(tmp_path):
     images = [make_image(flat(1), CENTRE + n * OBLIQUE[2], voxel=(1, 1, 1)) for n in range(25)]
     export_images(tmp_path / "a.png", images, HEADER)
-    pixels = read_png(tmp_path / "a.png")
+    assert read_png(tmp_path / "a.png").shape == (5 * 5, 5 * 6)
+    pixels = read_png(tmp_path / "a_view.png")
     assert np.array_equal(pixels, np.tile(pixels[: len(pixels) // 5, : pixels.shape[1] // 5], (5, 5)))
 
 
@@ -224,7 +228,7 @@ def ramps():
 
 
 def test_phase_and_gfactor_pictures_have_a_bar_of_their_colours(tmp_path):
-    for path in export_images(tmp_path / "a.png", ramps(), HEADER):
+    for path in export_images(tmp_path / "a.png", ramps(), HEADER)[2:]:
         pixels = read_png(path)
         assert len(pixels) >= 512
         in_image, in_bar = ({*map(tuple, pixels[20:-20, at].reshape(-1, 3))} for at in (slice(20, 360), -80))
@@ -248,7 +252,7 @@ def test_files_are_replaced_only_when_asked(tmp_path, name):
         export_images(tmp_path / name, images, HEADER)
     assert (tmp_path / name).read_text() == "precious"
     export_images(tmp_path / name, images, HEADER, overwrite=True)
-    assert [path.name for path in tmp_path.iterdir() if path.suffix != ".json"] == [name]
+    assert {path.name for path in tmp_path.iterdir()} - {"a.json", "a_view.png"} == {name}
     assert (tmp_path / name).is_dir() or (tmp_path / name).read_bytes() != b"precious"
 
 

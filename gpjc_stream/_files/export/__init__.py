@@ -28,8 +28,9 @@ def export_images(
     """Write images in the format that the name asks for, and return the image files.
 
     A name with no suffix is a DICOM folder, and so is a ``.dcm`` with more than one plane to hold. In PNG and
-    NIfTI the lowest series takes the name, and the others go beside it, as in ``name_phase.nii``. Each
-    NIfTI file gets a JSON sidecar, with the ``notes``. With ``bids``, each echo and part gets a NIfTI file.
+    NIfTI the lowest series takes the name, and the others go beside it, as in ``name_phase.nii``. Each PNG
+    gets a ``name_view.png`` to look at, and each NIfTI file a JSON sidecar, with the ``notes``. With
+    ``bids``, each echo and part gets a NIfTI file.
     """
     path = Path(path)
     suffix = _suffix(path)
@@ -60,7 +61,7 @@ def export_images(
     for group in groups[1:]:
         label = "part" if group[0].series is stacks[0].series else group[0].series.label
         paths.append(_beside(path, suffix, label, paths, overwrite))
-    for target, group in zip(paths, groups, strict=True):
+    for target, group in zip(list(paths), groups, strict=True):
         if suffix == ".cfl":  # BART keeps time in its dimension 10
             frames = group[0].frames
             write_array(target, (len(frames), *[1] * 7, *frames[0].shape), frames.__getitem__, overwrite)
@@ -70,7 +71,11 @@ def export_images(
                 write_png(draft, group)
             else:
                 write_nifti(draft, group[0])
-        if suffix != ".png":
+        if suffix == ".png":
+            paths.append(_beside(target, suffix, "view", paths, overwrite))
+            with atomic_output(paths[-1], overwrite) as draft:
+                write_png(draft, group, is_view=True)
+        else:
             with atomic_output(_sidecar_path(target, suffix, overwrite), overwrite) as draft:
                 write_sidecar(draft, group[0], header_xml, notes or RunNotes())
     return paths

@@ -28,8 +28,11 @@ def central_planes(volume: NDArray[Any], spacing_mm: Sequence[float]) -> list[Pl
     return planes if n_z > 1 else planes[:1]
 
 
-def write_png(path: Path, stacks: Sequence[Stack]) -> None:
-    """Write one series on one scale and with true proportions. Letters give the patient's directions."""
+def write_png(path: Path, stacks: Sequence[Stack], is_view: bool = False) -> None:
+    """Write one series on one scale and with true proportions, in 8-bit grey with a pixel for each voxel.
+
+    is_view: enlarge it instead, with letters for the patient's directions, and perhaps in colours.
+    """
     label, tiles = stacks[0].series.label, [tile for stack in stacks for tile in _tiles(stack)]
     n_slices = len(stacks[0].frames[0])
     per_row = 3 if stacks[0].is_volume else n_slices if n_slices <= 12 and len(stacks[0].frames) > 1 else 1
@@ -38,12 +41,13 @@ def write_png(path: Path, stacks: Sequence[Stack]) -> None:
 
     sizes_mm = np.array([(values.shape[1] * wide, len(values) * high) for (values, high, wide), _ in tiles])
     longest_mm, finest_mm = (sizes_mm.max(axis=0) * counts).max(), min(min(plane[1:]) for plane, _ in tiles)
-    zoom = math.ceil(finest_mm * max(_LEAST_SIDE / longest_mm, _LEAST_TILE / sizes_mm.max()))
+    least_per_mm = max(_LEAST_SIDE / longest_mm, _LEAST_TILE / sizes_mm.max())
+    zoom = math.ceil(finest_mm * least_per_mm) if is_view else 1
     sizes = np.maximum(1, np.rint(sizes_mm / max(finest_mm / zoom, longest_mm / _MAX_SIDE)).astype(int))
-    cell = sizes.max(axis=0) + 2 * _MARGIN
-    (width, height), colours = (cell * counts).tolist(), _COLOURS.get(label)
+    cell = sizes.max(axis=0) + 2 * _MARGIN * is_view
+    (width, height), colours = (cell * counts).tolist(), _COLOURS.get(label) if is_view else None
     low, high = display_window(label, [plane[0] for plane, _ in tiles])
-    if label == "gfactor":  # from 1, unless a penalty takes it below
+    if label == "gfactor" and is_view:  # from 1, unless a penalty takes it below
         least = min(float(np.min(values, initial=1, where=values > 0)) for (values, _, _), _ in tiles)
         low, high = float(least > 0.9), max(high, 1.2)
     sheet = Picture.new("RGB" if colours else "L", (width + _BAR_WIDTH * bool(colours), height))
@@ -55,7 +59,7 @@ def write_png(path: Path, stacks: Sequence[Stack]) -> None:
         smoothing = Picture.Resampling.NEAREST if colours else Picture.Resampling.BICUBIC
         corner = cell * (index % n_columns, index // n_columns) + (cell - size) // 2
         sheet.paste(tile.resize(size.tolist(), smoothing), tuple(corner.tolist()))
-        for letter, side in zip(letters, ((-1, 0), (1, 0), (0, -1), (0, 1)), strict=False):
+        for letter, side in zip(letters * is_view, ((-1, 0), (1, 0), (0, -1), (0, 1)), strict=False):
             write(tuple((corner + (size + (size + _MARGIN) * side) / 2).tolist()), letter)
     if colours:
         length, middle = min(height, _LEAST_SIDE) - 6 * _MARGIN, width + _BAR_WIDTH // 2
