@@ -13,6 +13,7 @@ from gpjc_stream._chain.context import Context
 from gpjc_stream._chain.gadget import Gadget, Kind, Property
 from gpjc_stream._chain.kinds import BOOLEAN, auto_or, choice, integer, number
 from gpjc_stream._chain.waiting import with_spare_time
+from gpjc_stream._doubts import Code, Doubt
 from gpjc_stream._host.allocator import release_free_memory
 from gpjc_stream._host.progress import forecasting
 from gpjc_stream._maths import pipeline
@@ -127,14 +128,16 @@ class ReconstructionGadget(Gadget):
             ]
             release_free_memory()  # what the raw lines left
             progress = forecasting("solve", self.context.progress)
-            solution = pipeline.solve(
-                parts, self._settings, end.frame, end.presumed_plain, progress, image.solving
-            )
+            plain = end.presumed_plain and not end.is_interleaved  # else a misfit need not be a modulation
+            solution = pipeline.solve(parts, self._settings, end.frame, plain, progress, image.solving)
             del image
         first, k = parts[0].group, np.concatenate([part.k for part in parts])
         model = end.key, end.calibration_id, first.calibration, first.compression
         self.context.observe(Solved(*model, k, parts[0].n_averages, solution, end.frame))
         doubts = tuple(dict.fromkeys((*end.doubts, *solution.warnings)))
+        if end.is_interleaved and any(getattr(each, "code", None) is Code.UNEXPLAINED for each in doubts):
+            text = "the averages take different lines and do not fit one image, so their phases may differ"
+            doubts = Doubt(Code.REPEATS, text), *doubts
         how = solution.gfactor_method, first.compression.factor, modulation_form(first.calibration.field)
         whole = Finished(end, solution.image, solution.gfactor, *how, doubts)
         for each in whole.slices():

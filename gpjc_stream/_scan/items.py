@@ -120,6 +120,7 @@ class ImageComplete:
     presumed_plain: whether the scan is taken to be unmodulated only because it has no modulated ACS.
     reversed_echoes: for each of the slice's echoes so far, whether all its readouts are.
     bands: the ends of the slices that lie along z of this image, if they were excited together.
+    is_interleaved: whether its averages take different lines.
     """
 
     key: ImageKey
@@ -131,6 +132,7 @@ class ImageComplete:
     presumed_plain: bool = False
     reversed_echoes: tuple[tuple[int, bool], ...] = ()
     bands: tuple[ImageComplete, ...] = ()
+    is_interleaved: bool = False
 
 
 @dataclass(frozen=True)

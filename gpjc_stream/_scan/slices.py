@@ -189,5 +189,5 @@ class SliceRun:
             doubts[:0] = *self._context._file_doubts, *self._context._scan_doubts
             where = image.key, found.calibration_id, found.frame, image.placement
             facts = image.number, found.presumed_plain, tuple(sorted(self._reversed.items()))
-            end = ImageComplete(*where, tuple(dict.fromkeys(doubts)), *facts)
+            end = ImageComplete(*where, tuple(dict.fromkeys(doubts)), *facts, (), image.is_interleaved)
             yield with_bands(end, found) if found.bands else end

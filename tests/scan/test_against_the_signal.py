@@ -132,6 +132,14 @@ def test_averages_that_differ_in_phase(radians, wanted):
     assert codes(result) == wanted
 
 
+@pytest.mark.parametrize(("radians", "wanted"), [(0, []), (2, ["[repeats]", "[unexplained]"])])
+def test_averages_that_share_no_line_and_differ_in_phase(radians, wanted):
+    parts = parts_of(scan := scan_of(**PLAIN))
+    between = edit(acquire(scan, range(-23, 24, 2), average=1), data=lambda k: k * np.exp(1j * radians))
+    readouts = parts.noise + parts.standard + parts.imaging + between
+    assert codes(run(scan.header_xml(), readouts, early_images="false")) == wanted
+
+
 def test_a_navigator_without_its_flag():
     parts = parts_of(scan := scan_of())
     navigator = edit(acquire(scan, [0], modulated=False), data=lambda samples: 0.7j * samples)

@@ -64,6 +64,11 @@ class OpenImage:
         pause_s = 0 if line.ends else min(1.5 * TICK_S * self._longest_gap, _LONGEST_SETTLE_S)
         self.due_s = waited_s + max(SETTLE_S, pause_s)
 
+    @property
+    def is_interleaved(self) -> bool:
+        """Whether its averages take different lines, so that no repeats can show them to disagree."""
+        return len({average for average, _ in self.averages}) > max(self.counts.values())
+
     def coverage(self) -> Coverage:
         """Of the lines so far. Raises if all were blank."""
         if not self.counts:
