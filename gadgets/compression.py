@@ -129,7 +129,7 @@ class CompressionGadget(Gadget):
         form, size = modulation_form(calibration.field), f"{compression.n_maps} virtual maps"
         self.context._log(form, f"modulation: {form}", key)
         self.context._log("factor", f"compression {self.compression}: {compression.factor:.1f}x, {size}", key)
-        designed = Designed(calibration_id, calibration, compression, first_k, self._memory.n_kept)
+        designed = Designed(calibration_id, calibration, compression, first_k, self._memory.n_kept, key)
         self._designed[calibration_id] = designed
         yield designed
         yield from self._compress(waiting, compression)

@@ -93,7 +93,7 @@ class ReconstructionGadget(Gadget):
                 )
                 self._kept.pop(item.calibration_id, None)  # its field has been refined
                 if len(self._kept) < item.n_kept:
-                    with self.context.stage("virtual maps"):
+                    with self.context.stage("virtual maps", item.first_key):
                         pipeline.prepare(self._group(item), item.first_k, self._settings)
             elif isinstance(item, ImageComplete):
                 yield from self._reconstruct(item, self._growing.pop(item.key))

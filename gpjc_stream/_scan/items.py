@@ -90,7 +90,7 @@ class Line:
 class Designed:
     """The compression designed for a calibration.
 
-    first_k: ``(line, 2)``, the lines from which the sampling was foreseen.
+    first_k: ``(line, 2)``, the lines from which the sampling was foreseen. first_key: the first one's image.
     n_kept: how many calibrations' virtual maps the memory reserved for the scan can hold at once.
     """
 
@@ -99,6 +99,7 @@ class Designed:
     compression: Compression
     first_k: Integers
     n_kept: int
+    first_key: ImageKey
 
 
 @dataclass(frozen=True, eq=False)
