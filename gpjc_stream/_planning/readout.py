@@ -46,7 +46,8 @@ def design_readout(request: Request, forbidden: Bands) -> Readout:
 
 
 def _usual_swings(request: Request) -> list[float]:
-    return [min(_SWING, n / 4) * (n > 1) for n in request.matrix[1:]]
+    """A wave leaves gaps of half its swing at the rim of k-space, which a small matrix would feel."""
+    return [min(_SWING, n / 12) * (n > 1) for n in request.matrix[1:]]
 
 
 def _best_cycles(request: Request) -> int:

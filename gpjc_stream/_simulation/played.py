@@ -21,8 +21,8 @@ from gpjc_stream._simulation.scan import SimulatedScan, check_memory
 from gpjc_stream._simulation.signal import sum_signal
 from gpjc_stream._simulation.subject import View
 
-_CENTRE = 24
-"""How far from the centre of k-space calibration looks at a volume's imaging lines."""
+_CENTRE, _STAND_IN = 24, 10
+"""How far out calibration looks at a volume's imaging lines, and where the others' stand-in lies."""
 _BRIEF_X = 64
 
 
@@ -31,8 +31,8 @@ class PlayedScan(SimulatedScan):
 
     protocol: gives the coils, the noise and the head's size. The truth of slices is stacked along z.
     brief: only what calibration needs: the middle slice's first repetition, and of a volume only the
-        centre of k-space, with noise around it.
-    is_cut: whether the ends of the readouts are noise too, for the file tells a simple wave well enough.
+        centre of k-space. The outer lines are copies of one.
+    is_cut: whether the ends of the readouts are only noise, for the file tells a simple wave well enough.
     """
 
     def __init__(
@@ -46,7 +46,7 @@ class PlayedScan(SimulatedScan):
         self._k = whole.start[:, plan.axes[:0:-1]] * self.fov_m[:0:-1]
         self._is_line = plan.flags & (NOISE | SERVICE) == 0
         self.rows, numbers = np.arange(len(slices)), np.unique(slices[self._is_line]).tolist()
-        self.dwell_s = float(whole.dwell_s[self._is_line][-1])
+        self.dwell_s, self._source = float(whole.dwell_s[self._is_line][-1]), np.arange(len(slices))
         (n_x, n_y, n_z), self._brief = space.recon, brief
         self._across_m = whole.offset_m[:, plan.axes[2]]
         heights = {n: float(self._across_m[self._is_line & (slices == n)][0]) * (n_z == 1) for n in numbers}
@@ -59,9 +59,11 @@ class PlayedScan(SimulatedScan):
         self.is_cut = brief and n_z > 1 and n_x > _BRIEF_X and bool(plan.nominal or not plan.waves)
         n_x, self._reach_x = (_BRIEF_X, _BRIEF_X / 2) if self.is_cut else (n_x, np.inf)
         if brief and n_z > 1:
-            far = np.abs(whole.middle()[:, plan.axes[:0:-1]] * self.fov_m[:0:-1])
-            self._is_line &= (plan.flags & ACS != 0) | (far.max(axis=1) < _CENTRE + 1)
-            n_z, n_y = np.minimum(2.2 * far[self._is_line].max(axis=0) + 4, (n_z, n_y)).astype(int).tolist()
+            middle = whole.middle()[:, plan.axes[:0:-1]] * self.fov_m[:0:-1] * self._is_line[:, None]
+            outer = (plan.flags & ACS == 0) & ((reach := np.abs(middle).max(axis=1)) > _CENTRE + 1)
+            self._k[outer] -= middle[outer] * (1 - _STAND_IN / reach[outer, None])
+            self._source[outer], needed = -1, 2.2 * np.abs(middle[~outer]).max(axis=0) + 4
+            n_z, n_y = np.minimum(needed, (n_z, n_y)).astype(int).tolist()
         protocol = replace(protocol, matrix=(n_z, n_y, n_x))
         check_memory(protocol, 0 if brief else int(2 * whole.n_samples.sum()))
 
@@ -107,11 +109,10 @@ class PlayedScan(SimulatedScan):
     def _lines(self, rows: Integers, echo: int) -> list[Complex]:
         """``(coil, sample)`` for readouts of one slice and echo that take one path through k-space."""
         plan, whole, row = self.plan, self.plan.trajectory, int(rows[0])
-        gain, is_line = float(np.sqrt(self.dwell_s / whole.dwell_s[row])), self._is_line[row]
-        n_lines = len(rows) if is_line else min(len(rows), 64)
-        data = np.zeros((n_lines, self.protocol.n_coils, whole.n_samples[row]), np.complex64)
-        np.multiply(self._add_noise(data, row), gain, out=data)
-        if is_line:
+        _, played, which = np.unique(self._source[rows], return_index=True, return_inverse=True)
+        data = np.zeros((len(played), self.protocol.n_coils, whole.n_samples[row]), np.complex64)
+        np.multiply(self._add_noise(data, row), float(self.dwell_s / whole.dwell_s[row]) ** 0.5, out=data)
+        if self._is_line[row]:
             k = np.array([whole.paths[n] for n in whole.path[row, plan.axes]]) * self.fov_m[:, None]
             k[0] += whole.start[row, plan.axes[0]] * self.fov_m[0]
             kx, ky, kz = k[:, (seen := np.abs(k[0]) < self._reach_x)]
@@ -120,7 +121,7 @@ class PlayedScan(SimulatedScan):
                 return np.asarray(2 * np.pi * (kz[t.astype(int)] * z + ky[t.astype(int)] * y))
 
             images = self._slices[int(plan.counters["slice"][row])]._coil_images(View(echo=echo))
-            signal = sum_signal(images, self._axes, kx, self._k[rows].round(4), phase)
+            signal = sum_signal(images, self._axes, kx, self._k[rows[played]].round(4), phase)
             signal *= np.cos(np.pi / 2 * kx / self._reach_x)  # or the cut would ring
             data[..., seen] += signal
-        return [data[n % n_lines] for n in range(len(rows))]
+        return [data[n] for n in which]

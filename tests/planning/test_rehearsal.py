@@ -104,5 +104,11 @@ def test_peaks_and_the_wave_are_those_that_were_written(gpjc):
     assert not warnings
 
 
+def test_the_outer_lines_that_are_not_played_raise_no_doubt(gpjc):
+    gpjc("sequence -o scan.seq --matrix 16x96x8 --fov-mm 200x200x200 --acceleration 2 --echoes 2 --tr-ms 99")
+
+    assert not gpjc("check scan.seq --coils 6")[1]
+
+
 def test_a_sequence_excludes_the_options_that_it_decides(gpjc):
     assert "takes only" in gpjc("simulate --sequence scan.seq -o scan.h5 --field local", 1)[1]
