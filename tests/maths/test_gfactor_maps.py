@@ -35,7 +35,7 @@ def test_on_a_lattice_the_map_and_the_image_do_not_depend_on_each_other(solver):
     wanted = np.linalg.norm(np.linalg.pinv(rows), axis=1) / np.sqrt(3)
     np.testing.assert_allclose(inside(solution.gfactor), wanted, rtol=1e-3)
     assert solution.gfactor_method == "exact, of least squares without regularisation"
-    assert np.array_equal(solution.image, pipeline.solve(parts, settings).image)
+    assert np.array_equal(solution.image, pipeline.solve(lines_and_matrix(REGULAR)[0], settings).image)
 
 
 @pytest.mark.parametrize(("chosen", "n_averages", "asked"), [(RANDOM, 1, None), (REGULAR, 4, 64)])
