@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+import gpjc_stream._maths.model.bands
 import gpjc_stream._scan.items  # noqa: F401  (loads the classes that items are made of)
 from gpjc_stream._errors import GpjcError
 from gpjc_stream._mrd.messages import Waveform, ismrmrd

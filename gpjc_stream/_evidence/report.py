@@ -185,8 +185,8 @@ def _show_calibration(page: Page, recording: Recording, solved: Solved) -> None:
     if calibration.further:
         page.section(
             "Sets of maps",
-            "Tissue wraps into the field of view. Each set has an unknown where it is white, with the coils "
-            "and the field of the place where that tissue really is.",
+            f"{'Simultaneous slices overlap' if calibration.bands else 'Tissue wraps'}. Each set has an "
+            "unknown where it is white, with the coils and the field of the place where its tissue is.",
             figures.map_sets(solved),
         )
     states = [each.part for each in solved.solution.residuals]

@@ -36,7 +36,7 @@ def check(images):
 
 @pytest.mark.parametrize("labelled", [True, False])
 def test_a_sequence_with_blips_and_waves(tmp_path, labelled):
-    rng, blip, waves = np.random.default_rng(0), FOV_M[2] / 0.012 / 2, (1.5, 1)
+    rng, blip, waves = np.random.default_rng(0), FOV_M[2] / 0.012 / 2, (1.5, 0)
     acs = [
         Shot(
             line, 0, np.multiply(waves, block), {"REF": 1, "SET": block, "SLC": index} if labelled else {}, mm
