@@ -131,7 +131,8 @@ class Forecast(Context):
                     n_waiting = n_waiting or n_come
                     lines[item.key].append(item.k)
                 elif isinstance(item, ImageComplete):
-                    self.doubts |= dict.fromkeys(item.doubts)
+                    # The rehearsal has no spikes, but the echo of a cut readout may pass for one.
+                    self.doubts |= {d: None for d in item.doubts if getattr(d, "code", 0) is not Code.SPIKES}
                     if item.key == min(lines):
                         model, self._fov_mm = models[item.calibration_id], item.frame.encoded_fov_mm
         except GpjcError as error:
