@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -85,6 +86,20 @@ def sequences(scans, args):
             f"{run.peak_gb:.2f} GB, {bart / run.seconds:.1f}x as fast as BART; warnings {codes}",
             flush=True,
         )
+
+
+def series(scans, args):
+    """Many slices, a time series, and the echoes of one slice, in turns with the release."""
+    for name in _cases(("slices", "time-series", "echoes"), scans, args):
+        if not (path := scans.folder / f"series-{name}.h5").with_suffix(".truth.npz").exists():
+            _script("series.py", name, path)
+        with tempfile.TemporaryDirectory() as folder:
+            image = Path(folder, "image.h5")
+            command = [*GPJC, "recon", path, "-o", image, "--overwrite", "--set", "output=complex"]
+            turns = [(timed(command, released()).seconds, timed(command).seconds) for _ in range(3)]
+            score = _script("series.py", "--score", image, path).strip()
+        then, now = map(statistics.median, zip(*turns, strict=True))
+        print(f"{name}: {score}, {now:.2f} s; the release {then:.2f} s: {then / now:.2f}x", flush=True)
 
 
 def _played(scans, name):

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import platform
 import re
 import shutil
 import statistics
@@ -17,7 +18,7 @@ from benchmarks.bart import BartProblem
 from benchmarks.commands import CACHE, ROOT, TELLING_MEMORY, gpjc, make_ready, released
 from benchmarks.harness import running_server
 from benchmarks.limits import hot_loop
-from benchmarks.others import sequences, wave
+from benchmarks.others import sequences, series, wave
 from benchmarks.scans import STAND_INS, Scans
 from gpjc_stream._host.threads import n_threads
 
@@ -188,7 +189,8 @@ def receiving(scans, args):
 def large(scans, args):
     """The paper's sizes."""
     for name in filter(scans.has, ["local-3d", "local-3d-cs", "local-3d-230", "wave-3t", "wave-3t-cs"]):
-        beside_the_release(name, 1, "recon", scans.path(name))
+        if name in (args.cases or [name]):
+            beside_the_release(name, 1, "recon", scans.path(name))
 
 
 def played(scans, args):
@@ -197,24 +199,21 @@ def played(scans, args):
         print("skipped: the sequences are among the acceptance data")
         return
     for name in ("wave_gre", "wave_mprage"):
-        show(name, run := gpjc("recon", *scans.played(name), program=TELLING_MEMORY))
-        print(f"  {memory_estimates(run)}")
+        beside_the_release(name, 1, "recon", *scans.played(name))
     with tempfile.TemporaryDirectory() as folder, running_server(folder, warm=True) as running:
         in_real_time("wave_mprage", running, *scans.played("wave_mprage"))
 
 
 def chirp(scans, args):
-    """A wave whose cycles differ beside the steady one, at wave-3d-small's size."""
-    steady = STAND_INS["wave-3d-small"]
-    runs = [
-        gpjc("recon", scans.path(course, replace(steady, course=course))) for course in ("steady", "chirp")
-    ]
-    for name, run in zip(("steady", "chirp"), runs, strict=True):
-        show(name, run)
-    print(
-        f"  {runs[1].error / runs[0].error:.2f}x the error, "
-        f"in {runs[1].seconds / runs[0].seconds:.1f}x the time"
-    )
+    """Waves whose cycles differ beside the steady one, at wave-3d-small's size. A ramp is a taper."""
+    steady, first = STAND_INS["wave-3d-small"], None
+    for course in ("steady", "ramp", "chirp"):
+        show(course, run := gpjc("recon", scans.path(course, replace(steady, course=course))))
+        first = first or run
+        print(
+            f"  {run.error / first.error:.2f}x the error, in {run.seconds / first.seconds:.1f}x the time "
+            f"and {run.peak_gb / first.peak_gb:.1f}x the memory"
+        )
 
 
 def threads(scans, args):
@@ -258,6 +257,7 @@ PARTS = {
         bart,
         wave,
         sequences,
+        series,
         limits,
         server,
         receiving,
@@ -271,6 +271,11 @@ PARTS = {
 }
 
 
+def _processor():
+    facts = Path("/proc/cpuinfo").read_text() if sys.platform == "linux" else ""
+    return next(iter(re.findall(r"model name\s*: (.*)", facts)), platform.machine())
+
+
 def main():
     parser = argparse.ArgumentParser(prog="make bench BENCH=", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)} (default: all but the last)")
@@ -278,14 +283,14 @@ def main():
         "--scans", default=CACHE, help="where scans are kept, 12 GB of them (default: %(default)s)"
     )
     parser.add_argument("--bart-iterations", type=int, default=70, help="fewer are extrapolated to 70")
-    parser.add_argument("--cases", nargs="+", help="only these, in the parts wave and sequences")
+    parser.add_argument("--cases", nargs="+", help="only these, in the parts wave, sequences, series and large")
     args = parser.parse_args()
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"no part is called {unknown.pop()}")
     if args.bart_iterations < 2:
         parser.error("--bart-iterations must be at least 2")
     scans = Scans(args.scans)
-    print(f"{n_threads()} cores; {'our own simulated' if scans.simulated else 'the acceptance'} scans")
+    print(f"{_processor()}, {n_threads()} cores; {'our own simulated' if scans.simulated else 'the acceptance'} scans")
     make_ready(ROOT)
     for name in args.parts or list(PARTS)[:-1]:
         print(f"\n== {name}: {PARTS[name].__doc__}", flush=True)

@@ -8,6 +8,7 @@ from gpjc_stream._maths.compress.design import design_compression
 from gpjc_stream._maths.compress.group import GroupLines, GroupModel
 from gpjc_stream._maths.compress.virtual_maps import evaluate_maps
 from gpjc_stream._maths.model.encoding import grid_axes
+from gpjc_stream._maths.model.sampling import Lattice
 from gpjc_stream._maths.operators import hybrid
 from gpjc_stream._maths.operators.fused import FusedOperator
 from gpjc_stream._maths.operators.operator import DataTerm
@@ -93,6 +94,19 @@ def test_the_hybrid_operator_equals_it_too(monkeypatch, matrix, method, change):
     group = GroupModel(calibration, design_compression(calibration, k, method, 2))
     operator = hybrid.HybridOperator(group.maps(*matrix[:2]), k)
 
+    check_against(operator, compressed_matrix(calibration, group.compression, k))
+
+
+@pytest.mark.parametrize("lattice", [Lattice(2, 3, 0, 1, 2), Lattice(2, 2, 1, 0, 1), Lattice(4, 5)], ids=str)
+def test_the_hybrid_operator_aliases_the_rows_of_a_lattice(monkeypatch, lattice):
+    monkeypatch.setattr(hybrid, "_TOLERANCE", 1e-5)
+    matrix = (4, 12, 8)
+    calibration, k = wrapping(never_repeating(random_calibration(matrix, 8))), all_lines(matrix)
+    k = k[lattice.contains(k)]
+    group = GroupModel(calibration, design_compression(calibration, k, "joint", 2))
+    operator = hybrid.HybridOperator(group.maps(*matrix[:2]), k)
+
+    assert np.prod(operator._model.plane) <= 24
     check_against(operator, compressed_matrix(calibration, group.compression, k))
 
 

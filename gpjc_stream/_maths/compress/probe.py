@@ -86,13 +86,10 @@ class Probe:
 
     def _variances(self, *factors: Complex) -> Real:
         """``(judged voxel,)``. They include the aliasing that the damping leaves, so none looks too quiet."""
-        first, *others = (np.asfortranarray(each[:, self.judged], np.complex64) for each in factors)
-        variances = np.empty(first.shape[1])
+        variances = np.empty(self.judged.stop)
         for members in self._sets:
-            normal = blas.cherk(1, first[:, members], trans=2)
-            for each in others:
-                normal *= blas.cherk(1, each[:, members], trans=2)
-            normal.T.flat[:: len(normal) + 1] += _DAMPING
+            normal = math.prod(blas.cherk(1, each[:, members].T) for each in factors)
+            normal.flat[:: len(normal) + 1] += _DAMPING
             factor, has_failed = lapack.cpotrf(normal, overwrite_a=True)
             rows = lapack.ctrtri(factor, overwrite_c=True)[0]
             variances[members] = 1 / _DAMPING if has_failed else np.square(np.abs(rows)).sum(1)

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from gpjc_stream._host.threads import n_threads, parallel_map
 from gpjc_stream._maths.compress.virtual_maps import KEPT_BYTES, UNIT, VirtualMaps
 from gpjc_stream._maths.model.encoding import Complex, Integers, Real, phasor
-from gpjc_stream._maths.model.encoding_vectors import EncodingVectors
+from gpjc_stream._maths.model.encoding_vectors import EncodingVectors, Voxels
 from gpjc_stream._maths.operators import hybrid_kernels
 from gpjc_stream._maths.operators.reference import ReferenceOperator
 from gpjc_stream._maths.simd import N_LANES
@@ -33,23 +33,29 @@ _VOXELS_AT_ONCE = 2**15
 class HybridModel:
     """What the operator needs of a group, whatever its lines.
 
+    plane: its ``(z, y)`` size. Lines that skip evenly alias the rows onto a smaller one, before any FFT.
+    voxels: the unknowns, in the order of that plane.
     coils: ``(block, voxel, lane, real | imaginary)``, the virtual coils.
     twiddles: ``(instant, x, node)``, the readout gradient's phase times the weight of each node.
     mixing: ``(cycle, instant and coil, map)``, the compression; None if it mixes no samples.
     """
 
-    def __init__(self, maps: VirtualMaps) -> None:
-        grid, cycles = maps.grid, maps.compression.cycles
+    def __init__(self, maps: VirtualMaps, plane: tuple[int, int]) -> None:
+        grid, cycles, self.plane = maps.grid, maps.compression.cycles, plane
         self._calibration, self._axes, self._times = maps.calibration, grid.axes(), cycles.times()
         voxels, x, compression = maps.folds[0], grid.axes()[2], maps.compression
-        counts = maps.support.sum(3).transpose(1, 2, 0).reshape(grid.n_z * grid.n_y, -1)
-        self._rows, self._sets = np.nonzero(counts)
-        runs, starts = (np.append(0, np.cumsum(each)) for each in ((counts > 0).sum(1), counts[counts > 0]))
+        aliased = voxels.z.astype(int) % plane[0] * plane[1] + voxels.y % plane[1]
+        self.voxels = voxels = voxels.take(order := np.argsort(aliased, kind="stable"))
+        rows = voxels.z.astype(int) * grid.n_y + voxels.y
+        firsts = np.flatnonzero(np.diff(rows * len(maps.support) + voxels.map_set, prepend=-1))
+        self._rows, self._sets = rows[firsts], voxels.map_set[firsts]
+        runs = np.searchsorted(aliased[order[firsts]], np.arange(math.prod(plane) + 1))
+        starts = np.append(firsts, len(rows))
         folds = (np.arange(len(x)) - len(x) // 2) % cycles.n_cycles
         self.layout = voxels.x, runs, starts, folds
         self.plan, place = plan(cycles.n_cycles)
         self.cycle_at = np.argsort(place)
-        self.coils = _virtual_coils(maps)
+        self.coils = _virtual_coils(maps, voxels)
         self._nodes, weights = _interpolation(maps)
         readout = phasor(-2 * np.pi * np.outer(maps.calibration.encoding.kx(cycles.times()[0]), x))
         self.twiddles = np.ascontiguousarray(readout[..., None] * weights, np.complex64)
@@ -81,8 +87,8 @@ class HybridModel:
 _MODELS: WeakKeyDictionary[VirtualMaps, HybridModel] = WeakKeyDictionary()
 
 
-def _virtual_coils(maps: VirtualMaps) -> NDArray[np.int16]:
-    basis, voxels = maps.compression.coil_basis, maps.folds[0]
+def _virtual_coils(maps: VirtualMaps, voxels: Voxels) -> NDArray[np.int16]:
+    basis = maps.compression.coil_basis
     basis = np.pad(basis * np.float32(UNIT), [(0, -len(basis) % N_LANES), (0, 0)])
     packed = np.empty((len(basis) // N_LANES, len(voxels.x), N_LANES, 2), np.int16)
     plain = replace(maps.calibration, field=None)
@@ -123,26 +129,33 @@ class HybridOperator(ReferenceOperator):
 
     def __init__(self, maps: VirtualMaps, k: Integers) -> None:
         super().__init__(maps, k)
-        model = self._model = _MODELS.get(maps) or _MODELS.setdefault(maps, HybridModel(maps))
-        grid, n_cycles, width = maps.grid, self._cycles.n_cycles, model.width
-        (plan_z, place_z), (plan_y, place_y) = plan(grid.n_z), plan(grid.n_y)
-        order = np.argsort(columns := place_y[self._lines[1]], kind="stable")
-        column_starts = np.searchsorted(columns[order], np.arange(grid.n_y + 1))
+        grid, n_cycles = maps.grid, self._cycles.n_cycles
+        sizes, lines = np.array(grid.shape[:2]), np.transpose(self._lines)
+        steps = np.gcd(np.gcd.reduce(lines - lines[0]), sizes)
+        n_z, n_y = map(int, sizes // steps)
+        if maps not in _MODELS or _MODELS[maps].plane != (n_z, n_y):
+            _MODELS[maps] = HybridModel(maps, (n_z, n_y))
+        self._model, width = (model := _MODELS[maps]), model.width
+        turns = lines[0] % steps / sizes
+        self._turns = phasor(-2 * np.pi * (turns[0] * model.voxels.z + turns[1] * model.voxels.y))
+        (plan_z, place_z), (plan_y, place_y), (rows, columns) = plan(n_z), plan(n_y), (lines // steps).T
+        order = np.argsort(columns := place_y[columns], kind="stable")
+        column_starts = np.searchsorted(columns[order], np.arange(n_y + 1))
         self._plans = plan_z, plan_y, model.plan
         self._sampling = (
-            place_z[self._lines[0][order]],
+            place_z[rows[order]],
             column_starts,
             order * width,
             model.cycle_at * width * len(k),
         )
         self._raw = np.zeros((n_cycles, len(k), width), np.complex64)
-        self._unknowns = np.ravel_multi_index(maps.folds[0], maps.support.shape)
-        size = grid.n_z * (grid.n_y * (n_cycles | 1) | 1) + model.twiddles.shape[2] * n_cycles + N_LANES
+        self._unknowns = np.ravel_multi_index(model.voxels, maps.support.shape)
+        size = n_z * (n_y * (n_cycles | 1) | 1) + model.twiddles.shape[2] * n_cycles + N_LANES
         n_shares = min(n_threads(), width // N_LANES, max(1, KEPT_BYTES // (8 * N_LANES * size)))
-        self._scratch = [aligned_buffer(size + max(grid.n_z, grid.n_y, n_cycles)) for _ in range(n_shares)]
+        self._scratch = [aligned_buffer(size + max(n_z, n_y, n_cycles)) for _ in range(n_shares)]
 
     def _forward(self, image: Complex) -> Complex:
-        values = np.ravel(image)[self._unknowns]
+        values = np.ravel(image)[self._unknowns] * self._turns
         self._run(hybrid_kernels.to_lines, [values] * len(self._scratch))
         data, mixing = np.empty(self.data_shape, np.complex64), self._model.mixing
         turns = self._recentre * self._model.scale
@@ -174,7 +187,7 @@ class HybridOperator(ReferenceOperator):
         sums = np.zeros((len(self._scratch), len(self._unknowns) + 2 * N_LANES), np.complex64)
         self._run(hybrid_kernels.from_lines, list(sums))
         image = np.zeros(self.image_shape, np.complex64)
-        image.ravel()[self._unknowns] = sums.sum(0)[: len(self._unknowns)]
+        image.ravel()[self._unknowns] = sums.sum(0)[: len(self._unknowns)] * self._turns.conj()
         return image
 
     def _run(self, through: Callable[..., None], values: list[Complex]) -> None:

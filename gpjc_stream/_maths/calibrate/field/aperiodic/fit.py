@@ -41,7 +41,7 @@ class AperiodicFit:
         if periodic is None:
             return own.residual < DOUBTFUL
         better = own.residual < max(CLEAN, 0.92 * periodic.residual)
-        return better and own.harm < 0.5 * periodic.harm and own.residual < 2 * DOUBTFUL
+        return better and own.harm < 0.6 * periodic.harm and own.residual < 2 * DOUBTFUL
 
 
 def fit_aperiodic(
