@@ -127,7 +127,7 @@ class SliceCalibrator:
                     objection = "its imaging lines look modulated"
                 else:
                     learn = partial(self._learn, standard)
-                    self._learnt = standard, in_background(learn, is_one_of_several(standard.first))
+                    self._learnt = standard, in_background(learn, _is_one_of_several(standard.first))
         if not self._learnt and (over or (objection and store.blocks)):  # else a proper block may follow
             raise MissingAcsError(_no_standard(store, objection))
         return bool(self._learnt)
@@ -152,7 +152,7 @@ class SliceCalibrator:
         if not (estimate and estimate.model) and (sources := store.sources(state, standard)):
             layout = (store.imaging or (sources.pairs[0][1] if sources.pairs else standard).first).layout
             # A slice that has no field to start from goes ahead, and the others start from its field.
-            can_wait = not is_placed and state in self._likely and is_one_of_several(standard.first)
+            can_wait = not is_placed and state in self._likely and _is_one_of_several(standard.first)
             job = in_background(self._estimator(state, sources, layout, estimate), can_wait)
             self._estimates[state], estimate = (layout, sources, job), None if can_wait else job.result()
         if (
@@ -313,7 +313,7 @@ class NoiseCalibrator:
         return SliceCalibration(model, line.layout, placement_of(line.head), dwell_us)
 
 
-def is_one_of_several(line: Acquired) -> bool:
+def _is_one_of_several(line: Acquired) -> bool:
     """Whether its slice is better given one core than all. A volume's steps use them all."""
     return line.layout.encoding.matrix[0] == 1 and line.layout.space.count("slice") > 1
 

@@ -18,7 +18,6 @@ from gpjc_stream._scan.calibrator import (
     NoiseCalibrator,
     SliceCalibration,
     SliceCalibrator,
-    is_one_of_several,
 )
 from gpjc_stream._scan.events import Fitted
 from gpjc_stream._scan.given import GivenArrays
@@ -115,10 +114,10 @@ class SliceRun:
                 with self._context.stage("field check", first.key):
                     return checked_on(lines, estimate, found.calibration, is_alone)
 
-            self._checks[state] = in_background(check, is_one_of_several(first) and not self.whole)
+            self._checks[state] = in_background(check, not self.whole)
         if not self.found[state].unchecked:
             self.store.forget_centre(state)
-        if state in self._checks and (self.whole or not is_one_of_several(first)):
+        if state in self._checks and (self.whole or self._checks[state].done()):
             better = self._checks.pop(state).result()
             if better and better.model and better.fit:
                 changes = {"calibration": better.model, "fit": better.fit, "doubts": better.doubts}

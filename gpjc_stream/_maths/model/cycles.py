@@ -162,6 +162,9 @@ def fourier_series(spectrum: Complex, step: float, n_out: int) -> Complex:
     n = spectrum.shape[-1]
     frequency, size = np.arange(n, dtype=float) - n // 2, fft.next_fast_len(n + n_out - 1)
     lags = np.arange(-frequency[-1], n_out - frequency[0])
-    product = fft.fft(spectrum * chirp(frequency), size) * fft.fft(chirp(lags).conj(), size)
+    product = np.zeros((*spectrum.shape[:-1], size), np.complex64)
+    np.multiply(spectrum, chirp(frequency), out=product[..., :n])
+    product = fft.fft(product, overwrite_x=True)
+    product *= fft.fft(chirp(lags).conj(), size)
     convolved = fft.ifft(product, overwrite_x=True)[..., n - 1 : n - 1 + n_out]
     return np.asarray(convolved * chirp(np.arange(n_out, dtype=float)))

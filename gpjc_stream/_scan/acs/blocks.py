@@ -26,6 +26,7 @@ class LineBlock:
 
     first: the readout that began the block, for its layout and geometry.
     seen: the lines' values of kz and of ky.
+    fewest_to_fill: how many lines it must have before they can fill their lattice.
     """
 
     def __init__(self, first: Acquired) -> None:
@@ -33,6 +34,7 @@ class LineBlock:
         self._lines: dict[K, list[Acquired]] = {}
         self._others: set[K] = set()
         self.seen: tuple[set[int], set[int]] = set(), set()
+        self.fewest_to_fill = 0
 
     def __len__(self) -> int:
         return len(self._lines)

@@ -116,13 +116,14 @@ def fills_lattice(centre: LineBlock) -> bool:
         range(max(low, span.start), min(high + 1, span.stop))
         for (low, high), span in zip(centre.layout.k_range, central_spans(centre.layout), strict=True)
     ]
-    if not all(map(_covers, centre.seen, spans)):
+    if len(centre) < centre.fewest_to_fill or not all(map(_covers, centre.seen, spans)):
         return False
-    k = np.array(sorted(centre.k))
-    if (lattice := central_lattice(k, centre.layout.encoding)) is None:
+    k, encoding = np.array(sorted(centre.k)), centre.layout.encoding
+    if not (lattice := (filled := central_lattice(k, encoding)) or foresee_lattice(k, encoding.matrix)):
         return False
     wanted = np.stack(np.meshgrid(*spans), -1).reshape(-1, 2)
-    return bool(lattice.contains(k).sum() >= lattice.contains(wanted).sum())
+    centre.fewest_to_fill = len(k) + int(lattice.contains(wanted).sum() - lattice.contains(k).sum())
+    return filled is not None and len(k) >= centre.fewest_to_fill
 
 
 def is_irregular(centre: LineBlock) -> bool:
