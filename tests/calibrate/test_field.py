@@ -157,3 +157,16 @@ def test_projections_give_both_waves_of_an_off_centre_scan(period):
     sets = [(row * [0, 1], None), (row * [0, 1], along_y), (row * [1, 0], None), (row * [1, 0], along_z)]
     lines = [scan.acquire(k, phase, draw) for draw, (k, phase) in enumerate(sets)]
     check(scan, fit_projections(scan, lines, period))
+
+
+def test_another_slices_field_spares_the_search_under_a_wave_across_the_slices(monkeypatch):
+    scan = scan_of(matrix=(1, 48, 48))
+    first, period = fit(scan), scan.protocol.period
+    across = np.exp(-4j * np.sin(TURN * np.arange(scan.encoding.n_samples) / period)).astype(np.complex64)
+    modulated = replace(scan.modulated_acs, data=scan.modulated_acs.data * across)
+    monkeypatch.setattr("gpjc_stream._maths.calibrate.field.search.fit_model", None)
+
+    found = fit_field(scan.standard_acs, modulated, whitener_of(scan), scan.encoding, period, first.field)
+
+    change = found.field.coefficients[1:3, 0, 0, 0] - first.field.coefficients[1:3, 0, 0, 0]
+    np.testing.assert_allclose(change, [0, 4], atol=0.02)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from gpjc_stream._maths.calibrate.blocks import power
-from gpjc_stream._maths.calibrate.field.basis import Basis, harmonic_waveforms
+from gpjc_stream._maths.calibrate.field.basis import Basis, PeriodicModel, harmonic_waveforms
 from gpjc_stream._maths.calibrate.field.kernels import Effort, first_guess
 from gpjc_stream._maths.calibrate.field.normal_equations import compare, linearise, predict_all, predictable
 from gpjc_stream._maths.calibrate.field.prediction import (
@@ -194,6 +195,15 @@ def follow(template: Template, times: Integers, spacing: int, basis: Basis) -> t
                 at, step, failures = index, spacing, failures + spacing
     done.sort()
     return (times[done], best.weights[done]) if done[-1] - done[0] > 0.4 * len(times) else None
+
+
+def with_uniform_phase(template: Template, model: PeriodicModel, n_instants: int) -> PeriodicModel:
+    """The model plus the swing that is the same everywhere, as a wave across a slice or a shift adds it."""
+    samples = take_samples(template, model.period, spread_angles(model.period, n_instants))
+    left = np.unwrap(_phase_left(template, samples, model.basis, model.weights(samples.angles)))
+    harmonics = model.harmonics.copy()
+    harmonics[:, 0] += smooth_series(samples.angles, left, np.ones(len(left), bool))
+    return replace(model, harmonics=harmonics) if np.ptp(left) > 1 else model
 
 
 def smooth_series(angles: Real, values: Real, known: Mask) -> Real:

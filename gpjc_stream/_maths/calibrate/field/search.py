@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpjc_stream._maths.calibrate.field.basis import Basis, PeriodicModel
+from gpjc_stream._maths.calibrate.field.initial_guess import with_uniform_phase
 from gpjc_stream._maths.calibrate.field.misfit import Misfit, measure_misfit
 from gpjc_stream._maths.calibrate.field.periodicity import candidate_periods
 from gpjc_stream._maths.calibrate.field.prediction import Blocks, Template, make_template, spread_angles
@@ -81,8 +82,9 @@ def continue_from(blocks: Blocks, field: Field) -> Attempt | None:
     n_waveforms = 2 * ((len(spread_angles(field.period, n_instants)) - 1) // 2) + 1
     drift = np.zeros(basis.count(DRIFT_DEGREE))
     model = PeriodicModel.of(field, blocks.encoding.center_sample, basis, n_waveforms, drift)
+    template = make_template(blocks, _reach(blocks, field.period))
     try:
-        attempt = _refined(make_template(blocks, _reach(blocks, field.period)), model, n_instants, False)
+        attempt = _refined(template, with_uniform_phase(template, model, n_instants), n_instants, False)
     except np.linalg.LinAlgError:
         return None
     return _tuned(attempt) if attempt.fits else None
@@ -97,7 +99,8 @@ def search_from(blocks: Blocks, likely: Field) -> Attempt | None:
         return None
     times, centre = np.arange(likely.period) + blocks.encoding.center_sample, blocks.encoding.center_sample
     start, end = (each.phase(times, near.template.axes) for each in (likely, near.model.field(centre)))
-    if (moved := (end - start).std(0).mean() / end.std(0).mean()) > 0.3:
+    start, end = (each - each.mean((1, 2, 3), keepdims=True) for each in (start, end))
+    if (moved := (end - start).std(0).mean() / (end.std(0).mean() + 1e-9)) > 0.3:
         return None
     if near.misfit.of_signal < SATISFYING or moved < 0.1:
         return near
