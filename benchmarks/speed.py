@@ -283,14 +283,18 @@ def main():
         "--scans", default=CACHE, help="where scans are kept, 12 GB of them (default: %(default)s)"
     )
     parser.add_argument("--bart-iterations", type=int, default=70, help="fewer are extrapolated to 70")
-    parser.add_argument("--cases", nargs="+", help="only these, in the parts wave, sequences, series and large")
+    parser.add_argument(
+        "--cases", nargs="+", help="only these, in the parts wave, sequences, series and large"
+    )
     args = parser.parse_args()
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"no part is called {unknown.pop()}")
     if args.bart_iterations < 2:
         parser.error("--bart-iterations must be at least 2")
     scans = Scans(args.scans)
-    print(f"{_processor()}, {n_threads()} cores; {'our own simulated' if scans.simulated else 'the acceptance'} scans")
+    print(
+        f"{_processor()}, {n_threads()} cores; {'our own simulated' if scans.simulated else 'the acceptance'} scans"
+    )
     make_ready(ROOT)
     for name in args.parts or list(PARTS)[:-1]:
         print(f"\n== {name}: {PARTS[name].__doc__}", flush=True)
