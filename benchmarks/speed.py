@@ -292,9 +292,8 @@ def main():
     if args.bart_iterations < 2:
         parser.error("--bart-iterations must be at least 2")
     scans = Scans(args.scans)
-    print(
-        f"{_processor()}, {n_threads()} cores; {'our own simulated' if scans.simulated else 'the acceptance'} scans"
-    )
+    kind = "our own simulated" if scans.simulated else "the acceptance"
+    print(f"{_processor()}, {n_threads()} cores; {kind} scans")
     make_ready(ROOT)
     for name in args.parts or list(PARTS)[:-1]:
         print(f"\n== {name}: {PARTS[name].__doc__}", flush=True)
