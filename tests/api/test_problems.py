@@ -7,6 +7,7 @@ from gpjc_stream._chain.config import load_chain
 from gpjc_stream._chain.runner import run_chain
 from gpjc_stream._evidence import sweep
 from gpjc_stream._files.scans import open_scan, write_scan
+from gpjc_stream._maths.solvers.settings import SolverSettings
 from gpjc_stream._simulation import Protocol, simulate
 
 
@@ -110,6 +111,6 @@ def test_the_chain_the_arrays_and_compare_give_one_image(tmp_path, protocol, fir
     with open_scan(path) as file:
         chain = load_chain("default.xml")
         measured = sweep.measure(chain, gpjc.Context(file.header_xml), file, None)
-    compared = sweep.run_trial(measured, "joint", 4, sweep.solver_settings(chain)).image
+    compared = sweep.run_trial(measured, "joint", 4, SolverSettings.among(chain.values())).image
     assert np.linalg.norm(arrays - wanted) < 1e-3 * np.linalg.norm(wanted)
     assert np.linalg.norm(compared - abs(wanted)) < 1e-3 * np.linalg.norm(wanted)

@@ -9,6 +9,7 @@ import pytest
 from gpjc_stream import GpjcError
 from gpjc_stream._maths.compress.design import design_compression
 from gpjc_stream._maths.compress.group import GroupLines, GroupModel
+from gpjc_stream._maths.operators.reference import ReferenceOperator
 from gpjc_stream._maths.problem import ImageProblem
 from tests.maths.explicit import all_lines, never_repeating, random_calibration, random_complex, wrapping
 
@@ -37,11 +38,13 @@ def operator_of(matrix, periods=(8,), change=lambda calibration: calibration):
     ],
     ids=["slice", "nothing whole", "stack", "map sets", "short groups"],
 )
-def test_products_and_gradients_are_those_of_numpy(arguments):
+def test_products_and_gradients_are_those_of_numpy(monkeypatch, arguments):
     import torch
 
     from gpjc_stream.torch import TorchOperator
 
+    # The NumPy operator that it follows step for step; the hybrid one rounds its coils to 16 bits.
+    monkeypatch.setattr("gpjc_stream._maths.operators.hybrid.HybridOperator", ReferenceOperator)
     operator, rng = operator_of(*arguments), np.random.default_rng(0)
     x, y = random_complex(rng, 2, *operator.image_shape), random_complex(rng, 2, *operator.data_shape)
     wrapped = TorchOperator(operator)

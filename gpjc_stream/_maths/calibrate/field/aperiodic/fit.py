@@ -14,7 +14,7 @@ from gpjc_stream._maths.calibrate.field.basis import PeriodicModel, harmonic_wav
 from gpjc_stream._maths.calibrate.field.prediction import Blocks, make_template
 from gpjc_stream._maths.model.calibration import Field
 from gpjc_stream._maths.model.encoding import Integers, Real
-from gpjc_stream._maths.thresholds import CLEAN, DOUBTFUL
+from gpjc_stream._maths.thresholds import CLEAN, DOUBTFUL, REFUSED
 
 _REPEATING = 0.1  # radians
 
@@ -69,12 +69,17 @@ def fit_aperiodic(
         else:
             return None
         reader = Reader(template, basis, maps, None if at_echo is None else at_echo.drift)
-        waveforms = track_waveforms(reader, typical_period(times, seed), times, seed)
+        # At the weak ends of the seed, wild values can fit single samples too. Then its middle must do.
+        for kept in (np.ones(len(times), bool), np.abs(times - np.median(times)) <= 0.3 * np.ptp(times)):
+            some = times[kept], seed[:, kept]
+            waveforms = track_waveforms(reader, typical_period(*some), *some)
+            if (left := readout_residual(reader, waveforms)).residual < REFUSED or at_echo is not None:
+                break
     except np.linalg.LinAlgError:  # only a fit that has already run away is this ill-conditioned
         return None
     field = Field(typical_period(np.arange(waveforms.shape[1]), waveforms), basis.tensor(maps), waveforms)
     displacement = None if at_echo is None else template.displacement(at_echo)
-    return AperiodicFit(field, displacement, _repeats(waveforms), readout_residual(reader, waveforms))
+    return AperiodicFit(field, displacement, _repeats(waveforms), left)
 
 
 def _repeats(waveforms: Real) -> bool:
