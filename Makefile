@@ -2,13 +2,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-all lint bench
 
 demo: .venv/has-product
 	$(BIN)/gpjc demo
 
 test: .venv/has-tools
 	$(BIN)/pytest -n auto --maxprocesses 4
+
+test-all: .venv/has-tools
+	$(BIN)/pytest -n auto --maxprocesses 4 -m ''
 
 lint: .venv/has-tools
 	$(BIN)/ruff check .

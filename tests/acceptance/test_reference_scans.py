@@ -45,10 +45,10 @@ def recon(shared, scan_file, tmp_path):
         ("local-2d", ["-c", "gpjc_lsqr.xml"], 2.3),
         ("local-2d", ["-c", "gpjc_fista.xml"], 2.3),
         ("local-2d", ["--set", "compression_factor=18"], 2.3),
-        ("local-2d-280", [], 2.5),
-        ("wave-2d-7cycles", [], 3.0),
-        ("wave-3d-small", [], 4.2),
-        ("wave-3d-small-cs", [], 5.0),
+        pytest.param("local-2d-280", [], 2.5, marks=pytest.mark.slow),
+        pytest.param("wave-2d-7cycles", [], 3.0, marks=pytest.mark.slow),
+        pytest.param("wave-3d-small", [], 4.2, marks=pytest.mark.slow),
+        pytest.param("wave-3d-small-cs", [], 5.0, marks=pytest.mark.slow),
     ],
 )
 def test_error_in_percent(recon, name, flags, most):

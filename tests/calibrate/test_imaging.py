@@ -93,6 +93,7 @@ def test_plain_lines_of_another_contrast_need_no_field():
         ({"sampling": "poisson", "course": "chirp"}, "not regularly sampled"),
     ],
 )
+@pytest.mark.slow
 def test_lines_that_do_not_give_the_field_are_refused(protocol, reason):
     with pytest.raises(gpjc.GpjcError, match=f"no modulated ACS.*{reason}"):
         image_of(gpjc.simulate(modulated_acs=False, other_contrast=True, **protocol))

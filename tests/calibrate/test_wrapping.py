@@ -87,6 +87,7 @@ def test_a_head_that_just_fits_does_not_wrap(n_lines):
     assert learn_coils(scan.standard_acs, whitener_of(scan), scan.encoding).wrap is None
 
 
+@pytest.mark.slow
 def test_blocks_that_cannot_be_unfolded_bring_a_warning():
     scan = scan_of(**SLICE)
     breath = np.exp(0.4j * np.sin(scan.modulated_acs.k[:, 1] * 1.3)).astype(np.complex64)[:, None, None]

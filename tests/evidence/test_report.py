@@ -97,6 +97,7 @@ def test_a_browser_decodes_every_picture(clean, tmp_path):
     assert f"decoded={len(PANELS)} overflow=false" in shown.stdout.decode()
 
 
+@pytest.mark.slow
 def test_too_much_compression_of_a_volume_is_doubtful(tmp_path):
     protocol = Protocol(matrix=(12, 20, 24), strength=2, sampling="caipi", acceleration=(2, 2), acs=(12, 16))
     scan_file(tmp_path / "a.h5", protocol)
@@ -136,6 +137,7 @@ def test_unmodulated_slices_with_an_irregular_mask(tmp_path):
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_page_covers_states_courses_and_wrapping(tmp_path, change, words, panel):
     scan_file(tmp_path / "a.h5", Protocol(n_coils=10, **change))
     page = report(tmp_path / "a.h5", "--set", "state_counter=user0")
