@@ -13,7 +13,7 @@ from benchmarks.commands import timed
 from benchmarks.scans import error_percent
 from gpjc_stream._maths.model.encoding import grid_axes, positions
 
-_ENVIRONMENT = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**36)}
+ENVIRONMENT = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**36)}
 
 
 class BartProblem:
@@ -59,7 +59,7 @@ class BartProblem:
         return self._scored([sys.executable, script, self._folder, iterations, weight])
 
     def _scored(self, command):
-        run = timed(command, _ENVIRONMENT)
+        run = timed(command, ENVIRONMENT)
         image = np.fromfile(self._folder / "image.cfl", np.complex64).reshape(self._matrix)
         run.error = error_percent(image, self._scan_path)
         return run

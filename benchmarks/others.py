@@ -8,6 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+from benchmarks.bart import ENVIRONMENT
 from benchmarks.commands import GPJC, released, timed
 from benchmarks.scans import GENERATOR
 
@@ -55,7 +56,7 @@ def wave(scans, args):
         )
         flags = []
         for _ in range(2):
-            theirs = timed(["bart", *words, *flags, *files])
+            theirs = timed(["bart", *words, *flags, *files], ENVIRONMENT)
             print(
                 f"  BART {flags}: {_percent(_script('for_bart.py', '--score', files[-1], folder)):.2f}%, "
                 f"{theirs.seconds:.1f} s, {theirs.peak_gb:.2f} GB: {theirs.seconds / ours.seconds:.1f}x",
@@ -75,7 +76,7 @@ def sequences(scans, args):
                 unit = sorted(timed(command, released()).seconds for _ in range(3))[1]
                 files = [Path(folder, each) for each in ("maps", "psf", "kspace", "bart")]
                 timed([*GPJC, "arrays", *_played(scans, "five-sets"), "-o", folder])
-                bart = timed(["bart", "wave", *_CG, *files]).seconds
+                bart = timed(["bart", "wave", *_CG, *files], ENVIRONMENT).seconds
                 print(f"the unit: {unit:.1f} s; bart wave -i 40 on our arrays of five-sets: {bart:.1f} s")
             scan = _played(scans, name)
             run = timed([*GPJC, "recon", *scan, "-o", image, "--overwrite"])
