@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -88,7 +89,7 @@ class Probe:
         """``(judged voxel,)``. They include the aliasing that the damping leaves, so none looks too quiet."""
         variances = np.empty(self.judged.stop)
         for members in self._sets:
-            normal = math.prod(blas.cherk(1, each[:, members].T) for each in factors)
+            normal = reduce(np.multiply, [blas.cherk(1, each[:, members].T) for each in factors])
             normal.flat[:: len(normal) + 1] += _DAMPING
             factor, has_failed = lapack.cpotrf(normal, overwrite_a=True)
             rows = lapack.ctrtri(factor, overwrite_c=True)[0]
