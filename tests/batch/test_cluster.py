@@ -98,6 +98,7 @@ def test_a_study_survives_a_killed_worker_and_lists_what_failed(start):
     assert all(line.startswith("gpjc: ") for line in errors.splitlines())
 
 
+@pytest.mark.slow
 def test_a_local_study_stays_on_loopback_and_resumes_after_ctrl_c(start):
     scan("a", 1)
     scan("b", 2, hold=True)

@@ -106,6 +106,7 @@ def test_the_full_centre_of_random_lines_gives_the_field_at_any_contrast():
 
 
 @pytest.mark.parametrize("protocol", [{"course": "chirp"}, {"sampling": "poisson"}, {"n_coils": 2}])
+@pytest.mark.slow
 def test_with_the_standard_acs_any_lines_give_any_field(protocol):
     alone, twin = (gpjc.simulate(modulated_acs=given, **protocol) for given in (False, True))
     assert alone.error(image_of(alone).image) < 1.1 * twin.error(image_of(twin).image)

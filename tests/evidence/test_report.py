@@ -107,6 +107,7 @@ def test_too_much_compression_of_a_volume_is_doubtful(tmp_path):
     assert list(page.pictures) == PANELS
 
 
+@pytest.mark.slow
 def test_unmodulated_slices_with_an_irregular_mask(tmp_path):
     protocol = Protocol(field="none", sampling="poisson")
     scans = [simulate(replace(protocol, seed=index)) for index in range(2)]

@@ -76,6 +76,7 @@ def test_fista_that_ran_during_the_scan_ends_sooner_at_the_same_error():
     assert scan.error(early.image) == pytest.approx(scan.error(late.image), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_and_it_starts_anew_if_the_centre_comes_last():
     order = np.argsort(-np.hypot(*simulate(POISSON).imaging.k.T))
 
