@@ -106,8 +106,9 @@ class SliceCalibrator:
 
     @property
     def width(self) -> float:
-        """That of the coils, once they are learnt."""
-        return self._learnt[1].result().width if self._learnt else self._width
+        """That of the coils, if they can be learnt. If not, `calibration` raises the reason."""
+        learnt = self._learnt[1] if self._learnt else None
+        return learnt.result().width if learnt and not learnt.exception() else self._width
 
     def has_coils(self) -> bool:
         """Learn the noise and the coils if they are not known and the standard ACS is complete."""
