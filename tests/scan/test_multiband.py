@@ -85,14 +85,15 @@ def test_slices_without_lines_are_named_if_the_header_is_silent():
     assert "set multiband=2" in " ".join(result.images[0].meta["ImageComments"])
 
 
-def test_a_slice_beyond_the_subject_is_left_out():
+@pytest.mark.parametrize("counts", [{}, {"slice": 2}])
+def test_a_slice_beyond_the_subject_is_left_out(counts):
     scan, rng = scan_of(**{**SMALL, "acceleration": (1, 1)}), np.random.default_rng(0)
     acs = [each for each in scan.readouts() if each.has(ACS)]
     empty = edit(
         acs, lambda _: rng.permutation(scan.noise[rng.integers(16)], 1), slice=1, position=(0, 0, 90)
     )
     noise, rest = ([each for each in scan.readouts() if each.has(NOISE) == kind] for kind in (True, False))
-    result = run(scan.header_xml(), noise + empty + rest, multiband=2)
+    result = run(scan.header_xml(**counts), noise + empty + rest, multiband=2)
     assert scan.error(result.image) < 0.02
     assert "slice 1 is left out" in result.warnings[0]
 
